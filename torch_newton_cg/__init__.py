@@ -1,0 +1,22 @@
+"""Subsampled line-search Newton-CG for PyTorch."""
+
+from .method.report import Status, StepReport
+from .monitoring import TensorBoardHook
+from .optimizer import NewtonCG
+from .oracles.autograd.inexact import InexactObjective
+from .problem import FiniteSum
+from .training import ConvergenceWarning, FitResult, fit
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "FiniteSum",
+    "FitResult",
+    "InexactObjective",
+    "NewtonCG",
+    "Status",
+    "StepReport",
+    "TensorBoardHook",
+    "fit",
+]

@@ -1,0 +1,1 @@
+"""Rows by index, from tensors, data sets, loaders and shards."""

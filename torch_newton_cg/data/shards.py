@@ -1,0 +1,87 @@
+"""Rows spread over the ranks of a process group. One process is the case without a group."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+class Ranks:
+    """The collectives that the oracles need. Every rank gets bit for bit the same result."""
+
+    def __init__(self, group: Any = None) -> None:
+        self.group = group
+        self.rank = 0 if group is None else dist.get_rank(group)
+        self.count = 1 if group is None else dist.get_world_size(group)
+        if self.rank < 0:
+            raise ValueError("This process is not a member of process_group.")
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        return self._reduce(tensor, "SUM")
+
+    def total(self, *numbers: float) -> list[float]:
+        if self.count == 1:
+            return list(numbers)
+        return self.sum(torch.tensor(numbers, dtype=torch.float64)).tolist()
+
+    def max(self, number: float) -> float:
+        if self.count == 1:
+            return number
+        return float(self._reduce(torch.tensor([number], dtype=torch.float64), "MAX"))
+
+    def gather(self, value: Any) -> list[Any]:
+        """Each rank's value, for the few small facts that ranks agree on before they start."""
+        values = [value] * self.count
+        if self.count > 1:
+            dist.all_gather_object(values, value, self.group)
+        return values
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """If the block raises on one rank, it raises on all. It must hold no collective."""
+        try:
+            yield
+        except Exception as error:
+            self.gather(f"Rank {self.rank} failed with {type(error).__name__}: {error}")
+            raise
+        for message in filter(None, self.gather(None)):
+            raise RuntimeError(message)
+
+    def first(self, tensor: Tensor) -> Tensor:
+        """Rank 0's tensor."""
+        if self.count == 1:
+            return tensor
+        buffer = self._buffer(tensor)
+        dist.broadcast(buffer, dist.get_global_rank(self.group, 0), self.group)
+        return buffer.to(tensor.device)
+
+    def _reduce(self, tensor: Tensor, operation: str) -> Tensor:
+        if self.count == 1:
+            return tensor
+        buffer = self._buffer(tensor)
+        dist.all_reduce(buffer, getattr(dist.ReduceOp, operation), self.group)
+        return buffer.to(tensor.device)
+
+    def _buffer(self, tensor: Tensor) -> Tensor:
+        needs_gpu = tensor.is_cpu and dist.get_backend(self.group) == "nccl"
+        return tensor.cuda() if needs_gpu else tensor.clone(memory_format=torch.contiguous_format)
+
+
+class Shard:
+    """This rank's `length` rows, which follow those of the ranks before it."""
+
+    def __init__(self, ranks: Ranks, length: int) -> None:
+        lengths = ranks.gather(length)
+        self.ranks, self.length = ranks, length
+        self.offset, self.total = sum(lengths[: ranks.rank]), sum(lengths)
+
+    def own(self, rows: Tensor | None) -> Tensor | None:
+        """Those of the given rows that lie here, numbered from 0."""
+        if rows is None or self.ranks.count == 1:
+            return rows
+        return rows[(rows >= self.offset) & (rows < self.offset + self.length)] - self.offset

@@ -1,0 +1,1 @@
+"""The mathematics, on flat vectors. Nothing here knows a Module or a DataLoader."""

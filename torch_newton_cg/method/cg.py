@@ -1,0 +1,121 @@
+"""Conjugate gradients from zero, on a matrix known only by its products."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import torch
+from torch import Tensor
+
+from .iterate import dot, norm
+from .protocols import Operator
+
+# Past this many iterations round-off has usually cost the residuals their orthogonality, and CG
+# would find the same eigenvalues again. Shorter solves skip the repair.
+REORTHOGONALISE_AFTER = 8
+# The most numbers that are kept for that repair.
+BASIS_LIMIT = 2**22
+
+
+class Exit(Enum):
+    SOLVED = auto()
+    ZERO_CURVATURE = auto()
+    NEGATIVE_CURVATURE = auto()
+    MAX_ITERATIONS = auto()
+
+
+@dataclass(frozen=True)
+class Solve:
+    """The step s, with `decrement = s'b`, which is also `s'As` unless the first product failed."""
+
+    solution: Tensor
+    decrement: float
+    iterations: int
+    exit: Exit
+
+
+def conjugate_gradient(
+    matrix: Operator,
+    b: Tensor,
+    *,
+    rtol: float,
+    max_iterations: int,
+    precondition: Operator | None = None,
+    anchor: float = 0.0,
+    negligible: float = 0.0,
+    tight_rtol: float = 0.0,
+) -> Solve:
+    """Solve `(matrix + anchor * M) s = b` until `|r| <= rtol |b|`, in the norm of `M^-1`.
+
+    `precondition` applies `M^-1`. A decrement of at most `negligible` would end the whole run, and
+    a short solve underestimates it, so such a solve goes on to `tight_rtol`.
+
+    On curvature that is not positive the last iterate is kept; on the first iteration the step is
+    `M^-1 b`. Either way `s'b > 0`.
+    """
+    s = torch.zeros_like(b)
+    r, z = b, precondition(b) if precondition else b
+    # Work on a right-hand side of unit size, so that no inner product leaves the dtype's range.
+    unit = math.sqrt(norm(r)) * math.sqrt(norm(z))
+    if not 0 < unit < math.inf:
+        return Solve(s, 0.0, 0, Exit.SOLVED if unit == 0 else Exit.ZERO_CURVATURE)
+    r, z = r / unit, z / unit
+    rz = first_rz = dot(r, z)
+    if not rz > 0:
+        return Solve(s, 0.0, 0, Exit.ZERO_CURVATURE)
+    p, mp, pmp = z, r, rz  # M p and p'Mp follow from the recurrence, without M.
+    basis = _Basis(b.numel())
+    eps = torch.finfo(b.dtype).eps
+    decrement, steepest, iterations, reason = 0.0, 0.0, 0, Exit.MAX_ITERATIONS
+
+    while iterations < max_iterations:
+        iterations += 1
+        ap = matrix(p).add(mp, alpha=anchor) if anchor else matrix(p)
+        curvature = dot(p, ap)
+        steepest = max(steepest, curvature / pmp)
+        if not eps**1.5 * steepest * pmp < curvature < math.inf:
+            negative = curvature < -math.sqrt(eps) * steepest * pmp
+            reason = Exit.NEGATIVE_CURVATURE if negative else Exit.ZERO_CURVATURE
+            if iterations == 1:
+                s, decrement = p, rz
+            break
+        alpha = min(rz / curvature, torch.finfo(b.dtype).max)
+        s.add_(p, alpha=alpha)
+        decrement += alpha * rz
+        conclusive = decrement * unit * unit <= negligible
+        if iterations == max_iterations and not conclusive:
+            break
+
+        basis.add(r, z, rz)
+        r = basis.orthogonalise(r.add(ap, alpha=-alpha))
+        z = precondition(r) if precondition else r
+        rz, last_rz = dot(r, z), rz
+        if not rz > (min(rtol, tight_rtol) if conclusive else rtol) ** 2 * first_rz:
+            reason = Exit.SOLVED if math.isfinite(rz) else Exit.ZERO_CURVATURE
+            break
+        beta = rz / last_rz
+        p, pmp = z.add(p, alpha=beta), rz + beta * beta * pmp
+        if anchor:
+            mp = r.add(mp, alpha=beta)
+    return Solve(s * unit, decrement * unit * unit, iterations, reason)
+
+
+class _Basis:
+    """Past residuals r_j and `M^-1 r_j / r_j'M^-1 r_j`, to which a new residual is orthogonal."""
+
+    def __init__(self, length: int) -> None:
+        self.capacity = BASIS_LIMIT // length
+        self.residuals: list[Tensor] = []
+        self.duals: list[Tensor] = []
+
+    def add(self, r: Tensor, z: Tensor, rz: float) -> None:
+        if REORTHOGONALISE_AFTER <= self.capacity > len(self.residuals):
+            self.residuals.append(r)
+            self.duals.append(z / rz)
+
+    def orthogonalise(self, r: Tensor) -> Tensor:
+        if len(self.residuals) < REORTHOGONALISE_AFTER:
+            return r
+        return r - (torch.stack(self.duals) @ r) @ torch.stack(self.residuals)

@@ -1,0 +1,110 @@
+"""Damping: what is added to the Hessian where its quadratic model reaches too far."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from .checks import check_positive
+from .iterate import Iterate, dot, norm
+from .protocols import Curvature, Gradient
+
+# Within this many times `tol` of the optimum the damping is off: it would hide part of the
+# decrement from the stop test.
+UNDAMPED_GAPS = 10
+# The factor rises after a step whose minimum lay before the first length, and falls after one
+# whose minimum lay beyond the second.
+OVERSHOT, HELD_BACK = 0.5, 0.85
+METRIC_MEMORY = 0.5
+SIGNAL_GAIN = 0.1
+FACTOR_RANGE = (1e-12, 1e8)
+
+
+@dataclass(frozen=True)
+class Damped:
+    """The matrix `H + diag(shift) + anchor * M`, where M is the preconditioner."""
+
+    shift: Tensor
+    strength: float = 0.0
+    factor: float = 1.0
+    anchor: float = 0.0
+    metric: Tensor | None = None
+
+
+class Damping(Protocol):
+    def damp(self, at: Iterate, gradient: Gradient, curvature: Curvature) -> Damped:
+        """The penalty's Hessian, which is `at.decay`, with any damping on top."""
+
+
+@dataclass(frozen=True)
+class NoDamping:
+    """The Newton system as it is."""
+
+    def damp(self, at: Iterate, gradient: Gradient, curvature: Curvature) -> Damped:
+        return Damped(at.decay)
+
+
+@dataclass(frozen=True)
+class GradientDamping:
+    """Add `mu D`, with `mu = strength * factor * sqrt(g'D^-1 g / f)` and D the oracle's metric.
+
+    mu has no units and fades with the gradient. The factor starts at 1 and follows the line
+    search, as in Levenberg-Marquardt.
+    """
+
+    strength: float = 0.01
+
+    def __post_init__(self) -> None:
+        check_positive("strength", self.strength)
+
+    def damp(self, at: Iterate, gradient: Gradient, curvature: Curvature) -> Damped:
+        memory = at.memory
+        factor = memory.damping_factor
+        # An overshoot that the Hessian sample explains is mended by a larger sample.
+        length = memory.best_length * max(memory.curvature_ratio, 1.0)
+        if memory.best_length < OVERSHOT and length < 1:
+            factor *= 4
+        elif length > HELD_BACK:
+            factor /= 2
+        factor = min(max(factor, FACTOR_RANGE[0]), FACTOR_RANGE[1])
+        if memory.gap <= UNDAMPED_GAPS * at.tol and memory.best_length >= OVERSHOT / 4:
+            return Damped(at.decay, factor=factor, metric=memory.metric)
+
+        metric = curvature.metric()
+        if memory.metric is not None:  # A parameter whose effect fades must not run off.
+            metric = torch.maximum(metric, METRIC_MEMORY * memory.metric)
+        scaled = torch.where(metric > 0, gradient.value * (metric + at.decay).rsqrt(), 0)
+        loss = max(abs(gradient.loss), at.eps * abs(memory.first_loss or 0.0))
+        slope = min(norm(scaled) / math.sqrt(loss), 1e3) if loss else 1.0
+        mu = self.strength * factor * slope
+        return Damped(at.decay.add(metric, alpha=mu), mu, factor, metric=metric)
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """For changing batches: add `mu M`, where M is the running curvature of past batches.
+
+    A step then fits its batch only as far as it does not undo the others, and its length is
+    about `1 / (1 + mu)`. mu grows by `growth` with each batch whose gradient is all noise, so
+    the steps come to average the batches. It falls while new gradients bear out the last step.
+    """
+
+    start: float = 2.0
+    growth: float = 0.1
+
+    def __post_init__(self) -> None:
+        check_positive("start", self.start)
+        check_positive("growth", self.growth)
+
+    def damp(self, at: Iterate, gradient: Gradient, curvature: Curvature) -> Damped:
+        memory = at.memory
+        anchor = max(memory.anchor, self.start)
+        if memory.step is not None and memory.decrement > 0:
+            # The share of the last step's descent that this independent batch confirms.
+            signal = min(max(-dot(gradient.value, memory.step) / memory.decrement, -1.0), 1.0)
+            anchor = anchor * math.exp(-SIGNAL_GAIN * signal) + self.growth * (1 - signal)
+        return Damped(at.decay, anchor=max(anchor, self.start))

@@ -1,0 +1,78 @@
+"""The penalised objective around the current point, as the parts see it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from numpy.random import Generator
+from torch import Tensor
+
+from .memory import Memory
+from .protocols import Change, Gradient, Line, Meter, Point, Sample
+
+
+def dot(a: Tensor, b: Tensor) -> float:
+    return float(torch.dot(a, b))
+
+
+def norm(vector: Tensor) -> float:
+    """The Euclidean norm, also where its square overflows or underflows the dtype."""
+    result = float(torch.linalg.vector_norm(vector))
+    if 1e-15 < result < 1e15:
+        return result
+    largest = float(vector.abs().max())
+    return largest and largest * float(torch.linalg.vector_norm(vector / largest))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Iterate:
+    """x_k on the objective `mean loss + sum(decay * x^2) / 2` over `size` rows."""
+
+    x: Tensor
+    decay: Tensor
+    point: Point
+    size: int
+    memory: Memory
+    meter: Meter
+    rng: Generator
+    tol: float
+    max_step: float
+    eps: float  # Of the coarsest parameter.
+    moves: Tensor | None = None  # 0 for the entries that the loss does not use, if any.
+    changing: bool = False  # Whether each step brings a new batch of a larger sum.
+
+    @property
+    def all_rows(self) -> Sample:
+        return Sample(self.size)
+
+    @property
+    def step_length(self) -> float:
+        """t_k."""
+        return min(self.memory.step_length, self.max_step)
+
+    def penalty(self) -> float:
+        return dot(self.decay * self.x, self.x) / 2
+
+    def penalty_change(self, step: Tensor) -> float:
+        return dot(self.decay * step, self.x.add(step, alpha=0.5))
+
+    def loss(self) -> float:
+        return self.point.loss() + self.penalty()
+
+    def gradient(self, sample: Sample) -> Gradient:
+        gradient = self.point.gradient(sample)
+        return replace(
+            gradient,
+            loss=gradient.loss + self.penalty(),
+            value=gradient.value.addcmul(self.decay, self.x),
+        )
+
+    def line(self, direction: Tensor, sample: Sample) -> Line:
+        line = self.point.line(direction, sample)
+
+        def penalised(t: float) -> Change:
+            change = line(t)
+            return replace(change, mean=change.mean + self.penalty_change(t * direction))
+
+        return penalised

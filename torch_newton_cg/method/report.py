@@ -1,0 +1,69 @@
+"""What a step tells the user."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum
+
+
+class Status(Enum):
+    """Where a run stands. `str(status)` explains it and names a remedy."""
+
+    RUNNING = "The estimated gap is above tol. Keep stepping."
+    CONVERGED = "The estimated gap is below tol. Lower tol to go further."
+    STALLED = (
+        "Round-off hides any further decrease before the gap reached tol. Raise tol, "
+        "use float64, or centre and scale the features."
+    )
+    NOISE_FLOOR = (
+        "The decrease that is left is below the noise eps_f in the loss. Lower eps_f, "
+        "or use DynamicAccuracy if the loss can be computed more exactly."
+    )
+    NO_MINIMISER = (
+        "The loss keeps falling as the parameters grow, so it has no finite minimiser; the "
+        "classes may be separable, or only one may be present. Set weight_decay above 0."
+    )
+    MAX_ITER = "The run used up max_iter before it converged. Raise max_iter or tol."
+    MAX_PASSES = "The run used up max_passes before it converged. Raise max_passes or tol."
+
+    def __str__(self) -> str:
+        return f"{self.name}: {self.value}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class StepReport:
+    """One iteration in numbers.
+
+    Attributes:
+        iteration: Steps so far, this one included.
+        loss: The objective, penalty included, where the step ends.
+        loss_is_estimate: Whether `loss` comes from a sample, a batch or a noisy value.
+        grad_norm: The norm of the gradient estimate where the step began.
+        gap: The relative optimality gap where the step began, from the Newton decrement.
+        step_length: The length that was tried last.
+        accepted: Whether that length passed the test. If not, no parameter moved.
+        forcing: The relative residual that CG was asked for.
+        damping: The multiple of the metric that was added to the Hessian.
+        cg_iterations: Hessian products in the solve.
+        gradient_sample_size: Rows in the gradient.
+        hessian_sample_size: Rows in each Hessian product.
+        accuracy_rounds: Rounds of the gradient-accuracy loop.
+        passes: Rows used so far by every value, gradient and Hessian product, over N.
+        status: Where the run stands.
+    """
+
+    iteration: int
+    loss: float
+    loss_is_estimate: bool
+    grad_norm: float
+    gap: float
+    step_length: float
+    accepted: bool
+    forcing: float
+    damping: float
+    cg_iterations: int
+    gradient_sample_size: int
+    hessian_sample_size: int
+    accuracy_rounds: int
+    passes: float
+    status: Status

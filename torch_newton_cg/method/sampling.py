@@ -1,0 +1,231 @@
+"""Sample rules: how many rows go into the gradient and into the Hessian, and which."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+from .bernstein import size_from_bound, size_from_variance, whole_rows
+from .checks import check_count, check_fraction, check_positive
+from .draws import GrowingSample, uniform_sample
+from .iterate import Iterate, norm
+from .protocols import BudgetSpent, Gradient, KeptLogits, Sample, Tunable
+
+# A gradient from m rows leaves a gap near n / m, so a sample needs several rows for each of the n
+# parameters, and enough in all for its variance to mean something.
+PILOT_ROWS_PER_PARAMETER, SMALLEST_PILOT = 16, 512
+# Gathered rows cost about twice as much as rows read in order, and a sampled gradient needs a
+# second sample for its line search. Above this share of the data, all rows are cheaper.
+LARGEST_GRADIENT_SHARE = 0.25
+# Under a budget the gradient leaves this many times its rows for the solve and the line search.
+BUDGET_RESERVE = 2
+
+HESSIAN_ROWS_PER_PARAMETER, SMALLEST_HESSIAN = 1.0, 4096
+LARGEST_HESSIAN_SHARE = 0.7
+# A sample that underrates the curvature along its own step by more than this is too small.
+CURVATURE_RATIO_LIMIT = 1.4
+HESSIAN_GROWTH = 1.5
+
+
+class GradientRule(Protocol):
+    def estimate(self, at: Iterate, relative_error: float) -> Gradient:
+        """A gradient g that should be within `relative_error * |g|` of the true one."""
+
+
+class HessianRule(Protocol):
+    def draw(self, at: Iterate, eta: float, gradient: Gradient) -> Sample: ...
+
+
+@dataclass(frozen=True)
+class AllRows:
+    """No sampling, for the gradient or for the Hessian."""
+
+    def estimate(self, at: Iterate, relative_error: float) -> Gradient:
+        return at.gradient(at.all_rows)
+
+    def draw(self, at: Iterate, eta: float, gradient: Gradient) -> Sample:
+        return at.all_rows
+
+
+@dataclass(frozen=True)
+class AskedGradient:
+    """For an objective that sees to its gradient's accuracy itself."""
+
+    def estimate(self, at: Iterate, relative_error: float) -> Gradient:
+        if isinstance(at.point, Tunable):
+            at.point.require(relative_error)
+        return at.gradient(at.all_rows)
+
+
+@dataclass(frozen=True)
+class FixedSize:
+    """A new uniform sample of `size` rows each iteration, for the gradient or for the Hessian."""
+
+    size: int
+
+    def __post_init__(self) -> None:
+        check_count("size", self.size)
+
+    def estimate(self, at: Iterate, relative_error: float) -> Gradient:
+        return at.gradient(uniform_sample(self.size, at.size, at.rng))
+
+    def draw(self, at: Iterate, eta: float, gradient: Gradient) -> Sample:
+        return uniform_sample(self.size, at.size, at.rng)
+
+
+@dataclass(frozen=True)
+class BernsteinGradient:
+    """Step 2 of Algorithm 5.1: tighten the accuracy gamma until `gamma <= t eta |g|`.
+
+    Args:
+        delta: delta_g, the chance that one round misses its accuracy.
+        shrink: kappa_gamma, the factor on gamma from round to round.
+        gamma_0: The first accuracy. By default kappa_g, so that it has the gradient's units.
+        kappa: kappa_g, a bound on a row's gradient norm. By default it is computed.
+    """
+
+    delta: float = 0.1
+    shrink: float = 0.5
+    gamma_0: float | None = None
+    kappa: float | None = None
+
+    def __post_init__(self) -> None:
+        check_fraction("delta", self.delta)
+        check_fraction("shrink", self.shrink)
+        for name in ("gamma_0", "kappa"):
+            if getattr(self, name) is not None:
+                check_positive(name, getattr(self, name))
+
+    def estimate(self, at: Iterate, relative_error: float) -> Gradient:
+        if at.size == 1:
+            return at.gradient(at.all_rows)
+        kappa = self.kappa or at.point.kappa_g(tight=True)
+        gamma = self.gamma_0 or kappa
+        sample, gradient, rounds = GrowingSample(at.size, at.rng), None, 0
+        while True:
+            rounds += 1
+            size = size_from_bound(kappa, gamma, at.x.numel() + 1, self.delta)
+            gradient = _grow(at, sample, gradient, whole_rows(size, at.size))
+            # All rows give the exact gradient, which may be zero and pass no test.
+            if gradient.size == at.size or gamma <= relative_error * norm(gradient.value):
+                return replace(gradient, rounds=rounds)
+            gamma *= self.shrink
+
+
+@dataclass(frozen=True)
+class VarianceGradient:
+    """The accuracy loop with the rows' measured variance in place of its bound.
+
+    The sample stops growing once its noise is negligible beside `tol`, and gives way to all rows
+    once those are cheaper.
+
+    Args:
+        delta: delta_g, the chance that the loop misses its accuracy. Round i gets `delta / 2^i`.
+        kappa: kappa_g, a bound on a row's gradient norm. By default it is computed.
+    """
+
+    delta: float = 0.1
+    kappa: float | None = None
+
+    def __post_init__(self) -> None:
+        check_fraction("delta", self.delta)
+        if self.kappa is not None:
+            check_positive("kappa", self.kappa)
+
+    def estimate(self, at: Iterate, relative_error: float) -> Gradient:
+        n, memory = at.x.numel(), at.memory
+        affordable = at.meter.left / (1 + BUDGET_RESERVE)
+        if min(at.size, affordable) < max(memory.gradient_size, 1):
+            raise BudgetSpent  # A smaller sample than the last one would undo its progress.
+        wanted: float = max(SMALLEST_PILOT, PILOT_ROWS_PER_PARAMETER * n, memory.gradient_size)
+        sample, gradient, rounds = GrowingSample(at.size, at.rng), None, 0
+        while True:
+            rounds += 1
+            if wanted > LARGEST_GRADIENT_SHARE * at.size and at.size <= affordable:
+                return replace(at.gradient(at.all_rows), rounds=rounds)
+            gradient = _grow(at, sample, gradient, int(min(wanted, at.size, affordable)))
+            kappa = self.kappa or at.point.kappa_g(tight=False)
+            accuracy = relative_error * norm(gradient.value)
+            delta = self.delta / 2**rounds
+            needed = size_from_variance(gradient.mean_square, kappa, accuracy, n + 1, delta)
+            needed = min(needed, max(memory.sufficient_size, outlier_size(gradient, kappa)))
+            if gradient.size >= min(needed, at.size, affordable - 1):
+                return replace(gradient, rounds=rounds)
+            wanted = max(1.1 * needed + 1, 1.25 * gradient.size)
+
+
+def outlier_size(gradient: Gradient, kappa: float) -> float:
+    """The size from which rows too rare to be drawn move the mean less than its noise does.
+
+    A share `3 / m` can escape a sample of m rows, and shifts the mean by up to `3 kappa / m`,
+    against a noise of `sigma / sqrt(m)`.
+    """
+    return 9 * kappa * kappa / gradient.mean_square if gradient.mean_square > 0 else math.inf
+
+
+def _grow(at: Iterate, sample: GrowingSample, gradient: Gradient | None, size: int) -> Gradient:
+    if gradient is None:
+        return at.gradient(sample.grow(size))
+    return gradient.merge(at.gradient(sample.grow(size))) if size > gradient.size else gradient
+
+
+@dataclass(frozen=True)
+class BernsteinHessian:
+    """Step 3 of Algorithm 5.1: a uniform sample whose Hessian is within `C eta`.
+
+    Args:
+        delta: delta_H, the chance that it is not.
+        accuracy: C, in the Hessian's units. By default a tenth of kappa_H, and then the size
+            depends on neither.
+        kappa: kappa_H, a bound on a row's Hessian norm. By default it is computed.
+    """
+
+    delta: float = 0.1
+    accuracy: float | None = None
+    kappa: float | None = None
+
+    def __post_init__(self) -> None:
+        check_fraction("delta", self.delta)
+        for name in ("accuracy", "kappa"):
+            if getattr(self, name) is not None:
+                check_positive(name, getattr(self, name))
+
+    def draw(self, at: Iterate, eta: float, gradient: Gradient) -> Sample:
+        ratio = 10.0
+        if self.accuracy is not None:
+            ratio = (self.kappa or at.point.kappa_h()) / self.accuracy
+        size = size_from_bound(ratio, eta, 2 * at.x.numel(), self.delta)
+        return uniform_sample(whole_rows(size, at.size), at.size, at.rng)
+
+
+@dataclass(frozen=True)
+class AdaptiveHessian:
+    """A sample that starts above the Bernstein size and grows when it misjudges its own step.
+
+    Args:
+        delta: delta_H in that Bernstein size, for which C is kappa_H.
+        by_curvature: Draw rows in proportion to their curvature where it is known.
+    """
+
+    delta: float = 0.1
+    by_curvature: bool = True
+
+    def __post_init__(self) -> None:
+        check_fraction("delta", self.delta)
+
+    def draw(self, at: Iterate, eta: float, gradient: Gradient) -> Sample:
+        n, memory = at.x.numel(), at.memory
+        growth = HESSIAN_GROWTH if memory.curvature_ratio > CURVATURE_RATIO_LIMIT else 1
+        size = max(
+            size_from_bound(1.0, eta, 2 * n, self.delta),
+            SMALLEST_HESSIAN,
+            min(HESSIAN_ROWS_PER_PARAMETER * n, at.size / 4),
+            growth * memory.hessian_size,
+        )
+        size = min(size, at.meter.left / 8)  # Under a budget, leave room for a few products.
+        if size > LARGEST_HESSIAN_SHARE * at.size:
+            return at.all_rows
+        if self.by_curvature and gradient.size == at.size and isinstance(at.point, KeptLogits):
+            return at.point.rows_by_curvature(whole_rows(size, at.size), at.rng)
+        return uniform_sample(whole_rows(size, at.size), at.size, at.rng)

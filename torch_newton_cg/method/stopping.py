@@ -1,0 +1,132 @@
+"""When a run ends, and why."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from .cg import Exit, Solve
+from .iterate import Iterate, dot
+from .line_search import ROUND_OFF_ULPS, Trial
+from .protocols import Curvature, Gradient, KeptLogits
+from .report import Status
+from .sampling import outlier_size
+
+# Iterations without a better loss or gap before round-off is suspected, and before it is blamed
+# whatever its estimate says.
+SUSPICIOUS_IDLE, HOPELESS_IDLE = 3, 40
+# Sampling noise may take this share of `tol`.
+NOISE_SHARE = 0.25
+# The decrement measures the gap only if the curvature outlasts the step. A huge row that is about
+# to be fitted makes the Hessian look steep, and then vanishes from it.
+LASTING_CURVATURE = 0.6
+# The loss has fallen by this factor before a run looks for a ray of endless descent, whose far end
+# is this many times the unpenalised parameters away.
+VANISHED, FAR = 1e-4, 1024.0
+
+
+@dataclass(frozen=True)
+class Verdict:
+    status: Status
+    gap: float
+    idle: int
+    sufficient_size: float
+
+
+def judge(
+    at: Iterate, gradient: Gradient, curvature: Curvature, solve: Solve, trial: Trial, damped: bool
+) -> Verdict:
+    """Compare the gap, `decrement / 2` or the decrease that was found if larger, with `tol |f|`."""
+    memory, loss = at.memory, abs(trial.start_loss)
+    gap = max(solve.decrement / 2, trial.start_loss - trial.end_loss - 2 * trial.noise)
+    relative_gap = gap / loss if loss else (math.inf if gap else 0.0)
+    if at.changing:  # Solving one batch says nothing about the others.
+        return Verdict(Status.RUNNING, relative_gap, 0, math.inf)
+    improved = trial.start_loss < memory.best_loss - 2 * trial.noise - at.eps * loss or (
+        relative_gap < memory.best_gap / 2
+    )
+    # A sample, or an `lr` that holds the step back, explains a lack of progress.
+    excused = (gradient.size < at.size and not trial.noise) or trial.length == at.max_step < 0.1
+    idle = 0 if improved or excused else memory.idle + 1
+    sufficient = _sufficient_size(at, gradient, solve, trial)
+
+    solved = solve.exit in (Exit.SOLVED, Exit.ZERO_CURVATURE) and (solve.iterations or not gap)
+    reliable = solved and not damped and trial.curvature_left >= LASTING_CURVATURE
+    if not gradient.value.any():
+        reliable = True
+    if relative_gap <= at.tol and reliable and _noise_is_negligible(at, gradient, sufficient):
+        status = Status.CONVERGED
+    elif trial.noise and idle >= SUSPICIOUS_IDLE and gap <= trial.noise:
+        status = Status.NOISE_FLOOR
+    elif _descends_forever(at, gap, trial):
+        status = Status.NO_MINIMISER
+    elif idle >= SUSPICIOUS_IDLE or _vanished(at, trial.start_loss, at.eps):
+        status = _at_round_off(at, curvature, gap, trial, idle)
+    else:
+        status = Status.RUNNING
+    return Verdict(status, relative_gap, idle, sufficient)
+
+
+def _sufficient_size(at: Iterate, gradient: Gradient, solve: Solve, trial: Trial) -> float:
+    """The rows at which a gradient's sampling noise adds a negligible share to the gap.
+
+    From m rows the noise adds `trace(H^-1 Cov) / 2m`. The line search has measured
+    `s'Cov s / s'Hs` for one direction, which stands in for each of the n.
+    """
+    allowed = NOISE_SHARE * at.tol * abs(trial.start_loss)
+    along_step = trial.length**2 * solve.decrement
+    if not (allowed and along_step and 0 < trial.change.variance < math.inf):
+        return math.inf
+    return at.x.numel() * trial.change.variance / along_step / (2 * allowed)
+
+
+def _noise_is_negligible(at: Iterate, gradient: Gradient, sufficient: float) -> bool:
+    if gradient.size == at.size:
+        return True
+    # Without a true bound on every row, one that no sample has met could hold any gradient.
+    if not isinstance(at.point, KeptLogits):
+        return False
+    return gradient.size >= max(sufficient / 2, outlier_size(gradient, at.point.kappa_g(False)))
+
+
+def _vanished(at: Iterate, loss: float, factor: float) -> bool:
+    return abs(loss) <= factor * abs(at.memory.first_loss or 0.0)
+
+
+def _descends_forever(at: Iterate, gap: float, trial: Trial) -> bool:
+    """Whether scaling up the unpenalised parameters takes the loss to 0 or to minus infinity."""
+    loss, first = trial.start_loss, at.memory.first_loss
+    if first is None or not trial.exact or at.meter.left < 3 * at.size:
+        return False
+    plunged = loss < -abs(first) / VANISHED and at.memory.iteration > SUSPICIOUS_IDLE
+    if not ((_vanished(at, loss, VANISHED) or plunged) and gap > abs(loss) / 8):
+        return False
+    ray = torch.where(at.decay == 0, at.x, 0)
+    if not ray.any():
+        return False
+    line = at.line(ray, at.all_rows)
+    far = loss + line(FAR).mean
+    if plunged:
+        return far < FAR / 2 * loss
+    # A hinge reaches zero a little way out, and has a minimiser. An exponential tail never does.
+    return far <= at.penalty() + loss / 100 and -0.99 * loss < line(1 / 16).mean < 0
+
+
+def _at_round_off(at: Iterate, curvature: Curvature, gap: float, trial: Trial, idle: int) -> Status:
+    """Tell a loss that is zero to the dtype's precision from one that round-off has stalled."""
+    loss = abs(trial.start_loss)
+    signs = torch.from_numpy(at.rng.choice([-1.0, 1.0], at.x.numel())).to(at.x)
+    nudge = ROUND_OFF_ULPS * at.eps * at.x * signs
+    floor = abs(dot(nudge, curvature.metric() * nudge))
+    if gap <= floor and loss <= floor:
+        return Status.CONVERGED
+    if idle < SUSPICIOUS_IDLE:
+        return Status.RUNNING
+    if _vanished(at, max(loss, gap), at.eps) and loss <= 100 * max(floor, gap) and floor:
+        return Status.CONVERGED if loss <= floor / math.sqrt(at.eps) else Status.STALLED
+    invisible = trial.length * gap <= floor + ROUND_OFF_ULPS * at.eps * loss
+    if invisible or idle >= HOPELESS_IDLE:
+        return Status.NOISE_FLOOR if trial.noise else Status.STALLED
+    return Status.RUNNING

@@ -1,0 +1,130 @@
+"""The default line search: as exact as the objective makes cheap."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .draws import uniform_sample
+from .iterate import Iterate, dot
+from .line_search import ROUND_OFF_ULPS, Armijo, DynamicAccuracy, Trial
+from .protocols import Change, Gradient, KeptLogits, SingleLayer, Subspace, Tunable
+
+# Trials are far cheaper than a new solve, so a direction gets many.
+EXACT_TEST = Armijo(trials=30)
+# With a sampled gradient the direction itself may be at fault, so it gets few.
+SAMPLED_TEST = DynamicAccuracy(trials=3)
+# On separable data the minimum along a line is at infinity.
+LONGEST_STRETCH = 4.0
+# The small Newton iteration stops when it can add no more than this share to the decrease.
+WORTHWHILE_SHARE = 0.02
+MAX_EVALUATIONS = 12
+
+
+@dataclass(frozen=True)
+class AdaptiveSearch:
+    """Algorithm 4.1 while the gradient is sampled, then backtracking on exact values.
+
+    Where trials read no features, the direction is first replaced by the best point in the plane
+    of the Newton step and the last step. That stretches the short steps which Newton's method
+    takes on exponential tails, and recovers some of what inexact solves leave behind.
+    """
+
+    def search(self, at: Iterate, gradient: Gradient, direction: Tensor) -> Trial:
+        point = at.point
+        if gradient.size < at.size or isinstance(point, Tunable):
+            trial = SAMPLED_TEST.search(at, gradient, direction)
+        elif isinstance(point, KeptLogits):
+            trial = _search_plane(at, point, gradient, direction)
+        else:
+            trial = EXACT_TEST.search(at, gradient, direction)
+        if at.memory.first_loss is None and at.max_step >= 1 and isinstance(point, SingleLayer):
+            return _or_origin(at, point, gradient, trial)
+        return trial
+
+
+def _or_origin(at: Iterate, point: SingleLayer, gradient: Gradient, trial: Trial) -> Trial:
+    """Step to zero instead if that is better: a saturated start has no curvature to follow."""
+    if not at.x.any():
+        return trial
+    loss = point.loss_at_origin(uniform_sample(gradient.size, at.size, at.rng))
+    if not loss < trial.end_loss - ROUND_OFF_ULPS * at.eps * abs(loss):
+        return trial
+    if not trial.exact and not loss < trial.end_loss - abs(trial.end_loss) / 2:
+        return trial
+    return Trial(
+        direction=-at.x if at.moves is None else -at.x * at.moves,
+        length=1.0,
+        accepted=True,
+        next_length=math.inf,
+        start_loss=trial.start_loss,
+        end_loss=loss,
+        change=Change(loss - trial.start_loss),
+        exact=trial.exact,
+        best_length=1.0,
+    )
+
+
+def _search_plane(at: Iterate, point: KeptLogits, gradient: Gradient, newton: Tensor) -> Trial:
+    directions = [newton] if at.memory.step is None else [newton, at.memory.step]
+    plane = _PenalisedSubspace(at, point.subspace(directions), directions)
+    _, slope, hessian = plane.expand(torch.zeros(len(directions), dtype=torch.float64))
+    round_off = ROUND_OFF_ULPS * at.eps * abs(gradient.loss)
+    best, best_change = _minimise(plane, _newton_move(slope, hessian), round_off)
+
+    def measure(t: float) -> tuple[float, Change]:
+        return gradient.loss, Change(best_change if t == 1 else plane.expand(t * best)[0])
+
+    direction = best.to(newton) @ torch.stack(directions)
+    trial = EXACT_TEST.backtrack(at, gradient, direction, measure)
+    small = -trial.change.mean <= at.tol * abs(gradient.loss)  # Only then does the stop test ask.
+    return replace(
+        trial,
+        best_length=float(best[0]) * trial.length / at.step_length if at.step_length else 1.0,
+        curvature=float(hessian[0, 0]),
+        curvature_left=plane.loss.curvature_left(best) if small else 1.0,
+    )
+
+
+class _PenalisedSubspace:
+    def __init__(self, at: Iterate, loss: Subspace, directions: list[Tensor]) -> None:
+        self.loss = loss
+        decayed = [at.decay * direction for direction in directions]
+        self.slope = torch.tensor([dot(u, at.x) for u in decayed], dtype=torch.float64)
+        self.hessian = self.slope.new_tensor([[dot(u, v) for v in directions] for u in decayed])
+
+    def expand(self, coefficients: Tensor) -> tuple[float, Tensor, Tensor]:
+        change, slope, hessian = self.loss.expand(coefficients)
+        bend = self.hessian @ coefficients
+        change += float(coefficients @ (self.slope + bend / 2))
+        return change, slope + self.slope + bend, hessian + self.hessian
+
+
+def _minimise(plane: _PenalisedSubspace, move: Tensor, round_off: float) -> tuple[Tensor, float]:
+    """Damped Newton in the coefficients. It returns the last point tried if none is lower."""
+    best = origin = torch.zeros_like(move)
+    change = 0.0
+    for _ in range(MAX_EVALUATIONS):
+        tried = (best + move).clamp(-LONGEST_STRETCH, LONGEST_STRETCH)
+        tried_change, slope, hessian = plane.expand(tried)
+        if not tried_change <= change + round_off:
+            move = (tried - best) / 4
+            continue
+        stuck = torch.equal(tried, best) or tried.abs().max() == LONGEST_STRETCH
+        best, change, move = tried, tried_change, _newton_move(slope, hessian)
+        if stuck or -float(slope @ move) / 2 <= max(WORTHWHILE_SHARE * -change, round_off):
+            break
+    return (tried, tried_change) if best is origin else (best, change)
+
+
+def _newton_move(slope: Tensor, hessian: Tensor) -> Tensor:
+    scale = hessian.diagonal().clamp(min=1e-300).rsqrt()
+    # The ridge covers directions that are parallel, up to the round-off in float32 sums.
+    scaled = hessian * scale * scale[:, None] + 1e-4 * torch.eye(len(slope), dtype=slope.dtype)
+    move = -scale * torch.linalg.solve_ex(scaled, scale * slope).result
+    if not move.isfinite().all():
+        return torch.eye(len(slope), dtype=slope.dtype)[0]
+    return move * (LONGEST_STRETCH / move.abs().max().clamp(min=LONGEST_STRETCH))

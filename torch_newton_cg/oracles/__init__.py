@@ -1,0 +1,1 @@
+"""Value, gradient and curvature products on a sample of rows."""

@@ -1,0 +1,1 @@
+"""The general path: any differentiable loss, through autograd."""

@@ -1,0 +1,70 @@
+"""Evaluations that repeat exactly, however often one step needs them."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor, nn
+
+
+class RandomState:
+    """torch's global generators for the CPU and for one device, as they are now."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
+        self.module = None if device.type == "cpu" else torch.get_device_module(device)
+        self.on_cpu = torch.get_rng_state()
+        self.on_device = self.module.get_rng_state(device) if self.module else None
+
+    def restore(self) -> None:
+        torch.set_rng_state(self.on_cpu)
+        if self.module:
+            self.module.set_rng_state(self.on_device, self.device)
+
+
+class Replay:
+    """Gives every evaluation in a step the same dropout masks and the same buffers to start from.
+
+    The step then leaves both as its first evaluation did, so that masks change and BatchNorm's
+    statistics advance once a step.
+    """
+
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
+        self.start = RandomState(device)
+        self.end: RandomState | None = None
+        self.before: dict[tuple[nn.Module, str], Tensor] = {}
+        self.after: dict[tuple[nn.Module, str], Tensor] = {}
+
+    def watch(self, module: nn.Module) -> None:
+        """Note the module's own buffers, before it first runs."""
+        if module.training:
+            for name, buffer in module.named_buffers(recurse=False):
+                if (module, name) not in self.before:
+                    self.before[module, name] = buffer.detach().clone()
+
+    @contextlib.contextmanager
+    def evaluation(self, counts: bool = True) -> Iterator[None]:
+        """One evaluation. The first that `counts` is the one whose effects last."""
+        self.undo()
+        yield
+        if counts and self.end is None:
+            self.end = RandomState(self.device)
+            self.after = {key: getattr(*key).detach().clone() for key in self.before}
+
+    def undo(self) -> None:
+        self.start.restore()
+        _write(self.before)
+
+    def finish(self) -> None:
+        (self.end or self.start).restore()
+        _write(self.after or self.before)
+
+
+def _write(values: dict[tuple[nn.Module, str], Tensor]) -> None:
+    for key, value in values.items():
+        buffer = getattr(*key)
+        if buffer.shape == value.shape and not buffer.is_sparse and not torch.equal(buffer, value):
+            buffer.data.copy_(value)  # Through .data, which leaves the graphs that hold it valid.

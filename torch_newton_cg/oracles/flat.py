@@ -1,0 +1,58 @@
+"""A list of parameters, seen as one flat vector."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+
+class FlatParameters:
+    """The vector has the widest of the parameters' dtypes."""
+
+    def __init__(self, tensors: Sequence[Tensor]) -> None:
+        self.tensors = list(tensors)
+        self.sizes = [tensor.numel() for tensor in self.tensors]
+        self.eps = max(torch.finfo(tensor.dtype).eps for tensor in self.tensors)
+
+    def read(self) -> Tensor:
+        return self.join(tensor.detach() for tensor in self.tensors)
+
+    @torch.no_grad()
+    def write(self, vector: Tensor, tracked: bool = True) -> None:
+        for tensor, piece in zip(self.tensors, self.split(vector), strict=True):
+            (tensor if tracked else tensor.data).copy_(piece)
+
+    @contextmanager
+    def holding(self, vector: Tensor, current: Tensor) -> Iterator[None]:
+        """Hold `vector` for a while. Autograd is not told, so graphs made at `current` survive."""
+        if vector is current:
+            yield
+            return
+        try:
+            self.write(vector, tracked=False)
+            yield
+        finally:
+            self.write(current, tracked=False)
+
+    def split(self, vector: Tensor) -> list[Tensor]:
+        pairs = zip(vector.split(self.sizes), self.tensors, strict=True)
+        return [piece.view(tensor.shape).to(tensor.dtype) for piece, tensor in pairs]
+
+    def join(self, pieces: Iterable[Tensor | None]) -> Tensor:
+        """One piece for each parameter. None stands for zeros, and sparse pieces become dense."""
+        pairs = zip(pieces, self.tensors, strict=True)
+        dense = [torch.zeros_like(like) if p is None else p.to_dense() for p, like in pairs]
+        return torch.cat([piece.reshape(-1) for piece in dense])
+
+    def spread(self, numbers: Iterable[float]) -> Tensor:
+        """One number for each parameter, repeated over its entries."""
+        triples = zip(self.tensors, self.sizes, numbers, strict=True)
+        return torch.cat([tensor.new_full((size,), number) for tensor, size, number in triples])
+
+
+def wide_sum(tensor: Tensor) -> float:
+    """A sum in float64, which not every device has."""
+    return float((tensor.cpu() if tensor.is_mps else tensor).sum(dtype=torch.float64))

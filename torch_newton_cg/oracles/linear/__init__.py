@@ -1,0 +1,5 @@
+"""The tuned path: a linear head under a loss whose derivatives are known in closed form.
+
+With K outputs, d features and m rows, weights are (K, d), features (m, d), and logits (K, m).
+Logits put the rows last because a softmax over a short last axis is many times slower.
+"""

@@ -1,0 +1,190 @@
+"""Feature matrices, read in blocks that fit the cache."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Protocol
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ...data.rows import take
+
+# A block is read from memory once and from the cache for its second product.
+BLOCK_BYTES = 2**23
+# With fewer outputs than this, BLAS shares one product badly among its threads, so each thread
+# gets a product of its own.
+THIN = 48
+
+
+class Block(Protocol):
+    """Some rows X of the features."""
+
+    def times(self, weights: Tensor) -> Tensor:
+        """`weights @ X'`, (K, m)."""
+
+    def transposed_times(self, slopes: Tensor) -> Tensor:
+        """`slopes @ X`, (K, d)."""
+
+    def squared(self, centre: Tensor) -> tuple[Block, Tensor]:
+        """`(X - c)^2`, and c: the given centre, or zero if X must stay sparse."""
+
+    def dense(self) -> Tensor: ...
+
+
+class Features(Protocol):
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def sparse(self) -> bool: ...
+
+    def blocks(self, rows: Tensor | None) -> Iterator[tuple[slice, Block]]:
+        """The rows in blocks, each with its place among them, valid until the next is read."""
+
+
+class DenseBlock:
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix = matrix
+        threads = torch.get_num_threads() if matrix.is_cpu else 1
+        even = threads > 1 and len(matrix) % threads == 0 and len(matrix) >= 64 * threads
+        self.pieces = matrix.unflatten(0, (threads, -1)) if even else None
+
+    def times(self, weights: Tensor) -> Tensor:
+        if self.pieces is None or len(weights) >= THIN:
+            return weights @ self.matrix.T
+        products = torch.bmm(weights.expand(len(self.pieces), -1, -1), self.pieces.mT)
+        return products.transpose(0, 1).flatten(1)
+
+    def transposed_times(self, slopes: Tensor) -> Tensor:
+        if self.pieces is None or len(slopes) >= THIN:
+            return slopes @ self.matrix
+        split = slopes.unflatten(1, (len(self.pieces), -1)).transpose(0, 1).contiguous()
+        return torch.bmm(split, self.pieces).sum(0)
+
+    def squared(self, centre: Tensor) -> tuple[Block, Tensor]:
+        return DenseBlock((self.matrix - centre).square_()), centre
+
+    def dense(self) -> Tensor:
+        return self.matrix
+
+
+def block_height(width: int, like: Tensor) -> int:
+    threads = torch.get_num_threads()
+    return max(BLOCK_BYTES // (width * like.element_size() * threads), 128) * threads
+
+
+class DenseFeatures:
+    """The rows of `matrix`, or those in `subset`, in any dtype, on any device or mapped file."""
+
+    sparse = False
+
+    def __init__(self, matrix: Tensor, like: Tensor, subset: Tensor | None = None) -> None:
+        self.matrix, self.like, self.subset = matrix, like, subset
+        self.shape = len(matrix if subset is None else subset), matrix.shape[1]
+
+    def blocks(self, rows: Tensor | None) -> Iterator[tuple[slice, Block]]:
+        if self.subset is not None:
+            rows = self.subset if rows is None else self.subset[rows]
+        count = self.shape[0] if rows is None else len(rows)
+        height = block_height(self.shape[1], self.like)
+        if rows is not None:
+            rows = rows.to(self.matrix.device)
+            buffer = self.matrix.new_empty(min(height, count), self.shape[1])
+        for start in range(0, count, height):
+            span = slice(start, min(start + height, count))
+            if rows is None:
+                block = self.matrix[span]
+            else:
+                block = torch.index_select(
+                    self.matrix, 0, rows[span], out=buffer[: span.stop - start]
+                )
+            yield span, DenseBlock(block.to(self.like))
+
+
+class StreamedFeatures:
+    """Rows that `read(rows)` fetches from a lazy data set each time."""
+
+    sparse = False
+
+    def __init__(
+        self, read: Callable[[Tensor | None], Iterator[Tensor]], shape: tuple[int, int]
+    ) -> None:
+        self.read, self.shape = read, shape
+
+    def blocks(self, rows: Tensor | None) -> Iterator[tuple[slice, Block]]:
+        start = 0
+        for matrix in self.read(rows):
+            yield slice(start, start + len(matrix)), DenseBlock(matrix)
+            start += len(matrix)
+
+
+class SparseFeatures:
+    """A CSR matrix, which is its own single block. `embedding_bag` is torch's fastest product."""
+
+    sparse = True
+
+    def __init__(self, matrix: Tensor, like: Tensor) -> None:
+        self.matrix = matrix.to(like)
+        self.shape = matrix.shape[0], matrix.shape[1]
+        self._last: tuple[Tensor, SparseFeatures] | None = None
+
+    def blocks(self, rows: Tensor | None) -> Iterator[tuple[slice, Block]]:
+        block = self
+        if rows is not None:
+            # A solve asks for the same rows many times, and transposing them takes a sort.
+            if self._last is None or self._last[0] is not rows:
+                self._last = rows, SparseFeatures(take(self.matrix, rows), self.matrix.values())
+            block = self._last[1]
+        if block.shape[0]:
+            yield slice(0, block.shape[0]), _SparseBlock(block, power=1)
+
+    @functools.cached_property
+    def by_row(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.matrix.col_indices(), self.matrix.crow_indices(), self.matrix.values()
+
+    @functools.cached_property
+    def by_column(self) -> tuple[Tensor, Tensor, Tensor]:
+        columns, offsets, values = self.by_row
+        order = columns.argsort(stable=True)
+        counts = torch.bincount(columns, minlength=self.shape[1])
+        rows = torch.repeat_interleave(offsets.diff())[order]
+        return rows, F.pad(counts.cumsum(0), (1, 0)).to(rows.dtype), values[order]
+
+
+class _SparseBlock:
+    def __init__(self, features: SparseFeatures, power: int) -> None:
+        self.features, self.power = features, power
+
+    def times(self, weights: Tensor) -> Tensor:
+        return self._product(self.features.by_row, weights)
+
+    def transposed_times(self, slopes: Tensor) -> Tensor:
+        return self._product(self.features.by_column, slopes)
+
+    def squared(self, centre: Tensor) -> tuple[Block, Tensor]:
+        return _SparseBlock(self.features, power=2), torch.zeros_like(centre)
+
+    def dense(self) -> Tensor:
+        raise TypeError("Sparse features are never made dense. Use the Diagonal preconditioner.")
+
+    def _product(self, layout: tuple[Tensor, Tensor, Tensor], factor: Tensor) -> Tensor:
+        indices, offsets, values = layout
+        return F.embedding_bag(
+            indices,
+            factor.T.contiguous(),
+            offsets,
+            mode="sum",
+            per_sample_weights=values if self.power == 1 else values.square(),
+            include_last_offset=True,
+        ).T.contiguous()
+
+
+def gather(features: Features, rows: Tensor | None, like: Tensor) -> Tensor:
+    """The rows as one new dense matrix."""
+    matrix = like.new_empty(features.shape[0] if rows is None else len(rows), features.shape[1])
+    for span, block in features.blocks(rows):
+        matrix[span] = block.dense()
+    return matrix

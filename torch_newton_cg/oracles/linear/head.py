@@ -1,0 +1,128 @@
+"""A linear head on fixed features, and the facts about them that do not depend on its weights."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ...data.shards import Shard
+from ...method.protocols import NonFiniteLoss
+from .features import Block, Features
+from .losses import RowLoss
+
+# Column statistics only scale the damping and guide the draws, so evenly spaced rows will do.
+STATISTICS_ROWS = 4096
+
+
+class Head:
+    """`loss(weight @ x + bias)`. The flat vector is the weight, then the bias if it is trained."""
+
+    def __init__(
+        self,
+        features: Features,
+        loss: RowLoss,
+        weight: Tensor,
+        bias: Tensor | None,
+        trains_bias: bool,
+        shard: Shard,
+    ) -> None:
+        self.features, self.loss, self.shard, self.ranks = features, loss, shard, shard.ranks
+        self.outputs, self.width = weight.shape
+        self.like = weight.detach().new_empty(0)
+        self.trains_bias = trains_bias
+        self.fixed_bias = None if trains_bias or bias is None else bias.detach()[:, None]
+        with self.ranks.together():
+            self.square_norms = self._scan()
+        largest = float(self.square_norms.max()) if shard.length else 0.0
+        self.largest_norm = math.sqrt(self.ranks.max(largest))
+
+    def split(self, vector: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Views of the weight (K, d) and of the trained bias (K, 1)."""
+        count = self.outputs * self.width
+        bias = vector[count:, None] if self.trains_bias else None
+        return vector[:count].view(self.outputs, self.width), bias
+
+    def logits(self, block: Block, vector: Tensor, offset: bool = False) -> Tensor:
+        """The part of the logits that is linear in `vector`, with any frozen bias if `offset`."""
+        weight, bias = self.split(vector)
+        if bias is None and offset:
+            bias = self.fixed_bias
+        return block.times(weight) if bias is None else block.times(weight).add_(bias)
+
+    def pull_back(self, slopes: Iterator[tuple[Block, Tensor]]) -> Tensor:
+        """The sum over all ranks of each block's Jacobian, transposed, times its slopes."""
+        total = self.like.new_zeros(self.outputs * (self.width + self.trains_bias))
+        weight, bias = self.split(total)
+        for block, block_slopes in slopes:
+            weight += block.transposed_times(block_slopes)
+            if bias is not None:
+                bias += block_slopes.sum(1, keepdim=True)
+        if self.loss.shift_invariant:  # Only round-off lies along softmax's flat direction.
+            weight -= weight.mean(0)
+            if bias is not None:
+                bias -= bias.mean()
+        return self.ranks.sum(total)
+
+    def _scan(self) -> Tensor:
+        """Each row's squared norm, the bias's 1 included: they bound the rows never sampled."""
+        norms = self.like.new_empty(self.shard.length)
+        for span, block in self.features.blocks(None):
+            if self.features.sparse:
+                ones = self.like.new_ones(1, self.width)
+                norms[span] = block.squared(ones[0])[0].times(ones)[0]
+            else:
+                torch.linalg.vector_norm(block.dense(), dim=1, out=norms[span]).square_()
+        if len(norms) and not norms.max().isfinite():
+            row = int(norms.isfinite().logical_not().nonzero()[0])
+            raise NonFiniteLoss(
+                f"Row {row} of the features holds a NaN, an infinity, or a value too large to "
+                f"square in {norms.dtype}. Remove or mend that row."
+            )
+        return norms.add_(int(self.trains_bias))
+
+    @functools.cached_property
+    def _some_rows(self) -> tuple[Tensor | None, float]:
+        """Evenly spaced rows here, and the number of such rows on all ranks."""
+        stride = 1 if self.features.sparse else max(self.shard.total // STATISTICS_ROWS, 1)
+        rows = torch.arange(0, self.shard.length, stride)
+        return rows if stride > 1 else None, self.ranks.total(len(rows))[0]
+
+    @functools.cached_property
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """Each column's centre, and its mean square about it. Only a bias can undo a centre."""
+        (rows, count), like = self._some_rows, self.like
+        centre, spread = like.new_zeros(self.width), like.new_zeros(self.width)
+        if self.trains_bias and not self.features.sparse:
+            for _, block in self.features.blocks(rows):
+                centre += block.dense().sum(0)
+            centre = self.ranks.sum(centre) / count
+        for span, block in self.features.blocks(rows):
+            ones = like.new_ones(1, span.stop - span.start)
+            spread += block.squared(centre)[0].transposed_times(ones)[0]
+        # A constant column keeps a spread well above the round-off in its centre.
+        return centre, self.ranks.sum(spread) / count + torch.finfo(like.dtype).eps * centre**2
+
+    @functools.cached_property
+    def metric(self) -> Tensor:
+        """The diagonal of the Hessian on centred features, before anything is fitted."""
+        rows, count = self._some_rows
+        zeros = self.like.new_zeros(self.outputs, self.shard.length if rows is None else len(rows))
+        curvature = self.ranks.sum(self.loss.select(rows).typical_curvature(zeros).sum(1)) / count
+        if self.loss.shift_invariant:
+            curvature = curvature.mean().expand_as(curvature)
+        weight = torch.outer(curvature, self.moments[1]).flatten()
+        return torch.cat([weight, curvature]) if self.trains_bias else weight
+
+    @functools.cached_property
+    def leverage(self) -> Tensor:
+        """Each row's squared norm in standardised columns: large where it holds a rare feature."""
+        centre, spread = self.moments
+        inverse = spread.clamp(min=math.sqrt(torch.finfo(spread.dtype).tiny)).reciprocal()[None]
+        scores = self.like.new_empty(self.shard.length)
+        for span, block in self.features.blocks(None):
+            scores[span] = block.squared(centre)[0].times(inverse)[0]
+        return scores.add_(1).clamp_(max=self.shard.total)

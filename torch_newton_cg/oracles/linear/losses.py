@@ -1,0 +1,195 @@
+"""Row losses with their first two derivatives in the logits.
+
+Each is scaled so that its plain mean over the rows is the user's loss, whatever its weights.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, fields, replace
+from typing import ClassVar, TypeVar
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+Self = TypeVar("Self", bound="PerRow")
+
+
+@dataclass(frozen=True)
+class PerRow:
+    """Tensors whose last axis runs over the rows. One with no axes is the same for all rows."""
+
+    def select(self: Self, rows: Tensor | slice | None) -> Self:
+        if rows is None:
+            return self
+        tensors = {field.name: getattr(self, field.name) for field in fields(self)}
+        return replace(self, **{name: t[..., rows] for name, t in tensors.items() if t.ndim})
+
+
+@dataclass(frozen=True)
+class RowHessians(PerRow):
+    """A diagonal K x K matrix for each row."""
+
+    scale: Tensor
+
+    def times(self, vectors: Tensor) -> Tensor:
+        return self.scale * vectors
+
+    def diagonal(self) -> Tensor:
+        return self.scale
+
+    def weighted(self, weights: Tensor | float) -> RowHessians:
+        return replace(self, scale=self.scale * weights)
+
+
+@dataclass(frozen=True)
+class SoftmaxHessians(RowHessians):
+    """`scale * (diag(p) - p p')` for each row."""
+
+    p: Tensor
+
+    def times(self, vectors: Tensor) -> Tensor:
+        product = self.p * vectors
+        return product.addcmul_(self.p, product.sum(0), value=-1).mul_(self.scale)
+
+    def diagonal(self) -> Tensor:
+        return (1 - self.p).mul_(self.p).mul_(self.scale)
+
+
+@dataclass(frozen=True)
+class RowLoss(PerRow):
+    """`scale` (m,) weighs the rows."""
+
+    scale: Tensor
+    #: Whether adding one number to all of a row's logits changes nothing.
+    shift_invariant: ClassVar[bool] = False
+    #: Whether all outputs have the same Hessian, wherever the parameters are.
+    quadratic: ClassVar[bool] = False
+
+    def expand(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+        """Values (m,), gradients (K, m) and Hessians."""
+        raise NotImplementedError
+
+    def hessians(self, z: Tensor) -> RowHessians:
+        return self.expand(z)[2]
+
+    def scaled(self, factor: float) -> RowLoss:
+        return replace(self, scale=self.scale * factor)
+
+    def slope_bound(self, outputs: int, largest_logit: float) -> float:
+        """A bound on the norm of any row's gradient."""
+        raise NotImplementedError
+
+    def typical_curvature(self, z: Tensor) -> Tensor:
+        """The Hessians' diagonal before anything is fitted; `z` is zero."""
+        return self.hessians(z).diagonal()
+
+
+def _without_denormals(logarithms: Tensor) -> Tensor:
+    """Products with denormal numbers are many times slower on some CPUs."""
+    return logarithms.clamp(min=math.log(torch.finfo(logarithms.dtype).tiny) / 2)
+
+
+@dataclass(frozen=True)
+class Softmax(RowLoss):
+    """`-scale * log p[label]`."""
+
+    labels: Tensor
+    shift_invariant = True
+
+    def expand(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+        labels, log_p = self.labels[None], z.log_softmax(0)
+        p = _without_denormals(log_p).exp_()
+        # On a row that is fitted well, 1 - p[label] would be all round-off. The sum of the
+        # other classes is not.
+        slopes = p.scatter(0, labels, 0.0)
+        others = slopes.sum(0, keepdim=True).neg_()
+        log_label = torch.where(others > -0.5, others.log1p(), log_p.gather(0, labels))[0]
+        slopes.scatter_(0, labels, others).mul_(self.scale)
+        return -self.scale * log_label, slopes, SoftmaxHessians(self.scale, p)
+
+    def hessians(self, z: Tensor) -> RowHessians:
+        return SoftmaxHessians(self.scale, _without_denormals(z.log_softmax(0)).exp_())
+
+    def slope_bound(self, outputs: int, largest_logit: float) -> float:
+        return math.sqrt(2) * float(self.scale.max())
+
+
+@dataclass(frozen=True)
+class SoftSoftmax(RowLoss):
+    """`-scale * sum(targets * log p)`, for soft or smoothed targets (K, m)."""
+
+    targets: Tensor
+    shift_invariant = True
+
+    def expand(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+        log_p, mass = z.log_softmax(0), self.targets.sum(0)
+        p = _without_denormals(log_p).exp_()
+        values = -self.scale * (self.targets * log_p).sum(0)
+        slopes = (p * mass).sub_(self.targets).mul_(self.scale)
+        return values, slopes, SoftmaxHessians(self.scale * mass, p)
+
+    def slope_bound(self, outputs: int, largest_logit: float) -> float:
+        return math.sqrt(2) * float((self.scale * self.targets.sum(0)).max())
+
+
+@dataclass(frozen=True)
+class Logistic(RowLoss):
+    """`-scale * sum(positive * log sigmoid(z) + negative * log sigmoid(-z))`."""
+
+    positive: Tensor
+    negative: Tensor
+
+    def expand(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+        positive, negative = self.positive * self.scale, self.negative * self.scale
+        mass, limit = positive + negative, -math.log(torch.finfo(z.dtype).tiny) / 2
+        near = z.clamp(-limit, limit)
+        p, q = near.sigmoid(), near.neg_().sigmoid_()  # Both, since 1 - p loses the tail.
+        tail = torch.minimum(p, q).neg_().log1p_()
+        values = (
+            (negative * F.relu(z)).addcmul_(positive, F.relu(-z)).addcmul_(mass, tail, value=-1)
+        )
+        slopes = (negative * p).addcmul_(positive, q, value=-1)
+        return values.sum(0), slopes, RowHessians(p.mul_(q).mul_(mass))
+
+    def slope_bound(self, outputs: int, largest_logit: float) -> float:
+        largest = max(float(self.positive.max()), float(self.negative.max()))
+        return math.sqrt(outputs) * float(self.scale.max()) * largest
+
+
+@dataclass(frozen=True)
+class Squared(RowLoss):
+    """`scale * sum((z - targets)^2)`."""
+
+    targets: Tensor
+    quadratic = True
+
+    def expand(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+        errors = z - self.targets
+        hessians = RowHessians((2 * self.scale).expand_as(z))
+        return self.scale * errors.square().sum(0), hessians.times(errors), hessians
+
+    def slope_bound(self, outputs: int, largest_logit: float) -> float:
+        error = largest_logit + float(self.targets.abs().max())
+        return 2 * math.sqrt(outputs) * float(self.scale.max()) * error
+
+
+@dataclass(frozen=True)
+class Poisson(RowLoss):
+    """`scale * (sum(exp(z) - counts * z) + constant)`."""
+
+    counts: Tensor
+    constant: Tensor
+
+    def expand(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+        rates = _without_denormals(z).exp_()
+        values = self.scale * (rates.addcmul(self.counts, z, value=-1).sum(0) + self.constant)
+        return values, (rates - self.counts).mul_(self.scale), RowHessians(rates * self.scale)
+
+    def slope_bound(self, outputs: int, largest_logit: float) -> float:
+        error = max(math.exp(min(largest_logit, 300)), float(self.counts.abs().max()))
+        return math.sqrt(outputs) * float(self.scale.max()) * error
+
+    def typical_curvature(self, z: Tensor) -> Tensor:
+        return self.scale * self.counts.clamp(min=1e-3)  # The rates end near the counts.

@@ -1,0 +1,1 @@
+"""Preconditioners, one to a file."""

@@ -1,0 +1,93 @@
+"""What the preconditioners for a linear head share.
+
+Each ignores the coupling between outputs. Within one output it eliminates the bias exactly, which
+centres the features on that output's curvature-weighted mean, so that only their covariance is
+left to approximate.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..method.protocols import Curvature, Operator
+from ..oracles.linear.oracle import HeadCurvature
+
+# A build of fewer operations than this costs less than the fixed overhead of an iteration.
+FREE_FLOPS = 5e8
+# A Hessian product with fewer outputs than this is bound by memory, and no faster.
+MEMORY_BOUND_OUTPUTS = 24
+
+
+def head_curvature(curvature: Curvature, name: str) -> HeadCurvature:
+    if not isinstance(curvature, HeadCurvature):
+        raise TypeError(
+            f"The {name} preconditioner needs a linear head on the tuned path. Leave the "
+            "preconditioner at its default for other models."
+        )
+    return curvature
+
+
+def cost_in_rows(flops: float, curvature: HeadCurvature) -> float:
+    head = curvature.head
+    per_row = 4 * head.width * max(head.outputs, MEMORY_BOUND_OUTPUTS)
+    return 0.0 if flops <= FREE_FLOPS else flops / per_row
+
+
+def curvature_floor(curvature: HeadCurvature, shift: Tensor, eps: float) -> Tensor:
+    """`shift`, raised to be positive also where no sampled row has any curvature."""
+    metric = curvature.metric()
+    return torch.where(metric + shift > 0, torch.maximum(shift, eps * eps * metric), 1.0)
+
+
+def trust(base: float, overstated: float) -> float:
+    """Tighten `base` where M may exceed the Hessian by a factor, which hides residuals."""
+    return base / math.sqrt(min(max(overstated, 1.0), 1e4))
+
+
+@dataclass(frozen=True, kw_only=True)
+class CentredInverse:
+    """`centres` (K, d) and `bias_curvature` (K, 1) are None when no bias is trained."""
+
+    cost: float
+    trust: float
+    outputs: int
+    centres: Tensor | None
+    bias_curvature: Tensor | None
+    shift_invariant: bool
+
+    def solve_centred(self, residual: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def operator(self, shift: Tensor) -> Operator:
+        # Along softmax's flat direction the matrix is the shift alone.
+        flat = [part[0] for part in self._split(shift)]
+        flat = [torch.where(part > 0, part.reciprocal(), 0) for part in flat]
+
+        def solve(residual: Tensor) -> Tensor:
+            parts = self._split(residual)
+            if not self.shift_invariant:
+                return torch.cat([part.flatten() for part in self._solve(parts)])
+            means = [part.mean(0) for part in parts]
+            steps = self._solve([part - mean for part, mean in zip(parts, means, strict=True)])
+            for step, mean, inverse in zip(steps, means, flat, strict=True):
+                step += mean * inverse - step.mean(0)
+            return torch.cat([step.flatten() for step in steps])
+
+        return solve
+
+    def _split(self, vector: Tensor) -> list[Tensor]:
+        if self.centres is None:
+            return [vector.view(self.outputs, -1)]
+        return [vector[: -self.outputs].view(self.outputs, -1), vector[-self.outputs :, None]]
+
+    def _solve(self, parts: list[Tensor]) -> list[Tensor]:
+        if self.centres is None or self.bias_curvature is None:
+            return [self.solve_centred(parts[0]).to(parts[0].dtype)]
+        weight, bias = parts
+        step = self.solve_centred(torch.addcmul(weight, self.centres, bias, value=-1))
+        bias_step = bias / self.bias_curvature - (self.centres * step).sum(1, keepdim=True)
+        return [step.to(weight.dtype), bias_step.to(weight.dtype)]

@@ -1,0 +1,33 @@
+"""Cholesky factors of matrices that round-off may have left singular or indefinite."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+FIRST_JITTER_ULPS, JITTER_GROWTH = 16, 10
+
+
+def robust_cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Factor the lower triangles, and return what had to be added to their positive diagonals.
+
+    The addition is relative to each entry, so it does not depend on the units of the columns.
+    `matrices` is overwritten.
+    """
+    matrices.nan_to_num_(nan=0.0)
+    diagonal = matrices.diagonal(dim1=-2, dim2=-1)
+    original = diagonal.clamp(min=torch.finfo(matrices.dtype).tiny)
+    jitter = FIRST_JITTER_ULPS * torch.finfo(matrices.dtype).eps
+    while jitter < matrices.shape[-1] * JITTER_GROWTH:
+        diagonal.copy_(original * (1 + jitter))
+        factors, failed = torch.linalg.cholesky_ex(matrices)
+        if not failed.any():
+            return factors, jitter * original
+        jitter *= JITTER_GROWTH
+    return torch.diag_embed(original.sqrt()), original
+
+
+def solve_cholesky(factors: Tensor, columns: Tensor) -> Tensor:
+    """As `torch.cholesky_solve`, which copies the factors on every call."""
+    half = torch.linalg.solve_triangular(factors, columns.to(factors.dtype), upper=False)
+    return torch.linalg.solve_triangular(factors.mT, half, upper=True)

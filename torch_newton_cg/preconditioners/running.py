@@ -1,0 +1,87 @@
+"""Kronecker curvature averaged over past batches: preconditioner and anchor in a batch loop."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..method.iterate import Iterate
+from ..method.protocols import Curvature, Operator
+from ..oracles.autograd.sketch import Factors, Sketch
+from .dense import graph_curvature
+from .kronecker import KroneckerInverse, invert
+
+# The averages forget with this factor at each update.
+DECAY = 0.9
+# Curvature settles as a run goes on. The next update comes after this share of the steps so far,
+# but within these bounds.
+UPDATE_SHARE, LONGEST_PAUSE = 0.1, 10
+REFACTOR_SHARE, LONGEST_REUSE = 0.3, 30
+# Directions in which no batch has had curvature get this share of the mean curvature.
+FLOOR = 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunningInverse:
+    """`factors` holds `(weight, bias, inputs, outputs)` for each layer."""
+
+    cost: float = 0.0  # It is offered every batch, and decides itself when to look at one.
+    trust: float = 1.0
+    steps: int
+    next_update: int
+    next_refactor: int
+    factors: list[Any]
+    diagonal: Tensor
+    inverse: KroneckerInverse
+
+    def operator(self, shift: Tensor) -> Operator:
+        return self.inverse.solve
+
+
+@dataclass(frozen=True)
+class RunningKronecker:
+    def build(self, curvature: Curvature, shift: Tensor, at: Iterate) -> RunningInverse:
+        curvature = graph_curvature(curvature, "RunningKronecker")
+        last = at.memory.inverse if isinstance(at.memory.inverse, RunningInverse) else None
+        steps = last.steps + 1 if last else 1
+        if last and steps < last.next_update:
+            return replace(last, steps=steps)
+
+        sketch = curvature.sketch(probes=1, factors=True)
+        if last:
+            sketch = _blend(last, sketch, max(1 - DECAY, 1 / steps))
+        if last and steps < last.next_refactor:
+            inverse, next_refactor = last.inverse, last.next_refactor
+        else:
+            sizes = curvature.parameters.sizes
+            inverse = invert(sketch, shift + _floor(sketch, sizes), sizes, cost=0.0)
+            next_refactor = steps + min(int(REFACTOR_SHARE * steps) + 1, LONGEST_REUSE)
+        return RunningInverse(
+            steps=steps,
+            next_update=steps + min(int(UPDATE_SHARE * steps) + 1, LONGEST_PAUSE),
+            next_refactor=next_refactor,
+            factors=[[f.weight, f.bias, f.inputs, f.outputs] for f in sketch.layers],
+            diagonal=sketch.diagonal,
+            inverse=inverse,
+        )
+
+
+def _blend(last: RunningInverse, new: Sketch, share: float) -> Sketch:
+    """A layer that this batch did not run keeps its factors."""
+    layers = {factors[0]: Factors(*factors) for factors in last.factors}
+    for layer in new.layers:
+        old = layers.get(layer.weight, layer)
+        old = old if old.bias == layer.bias else layer
+        inputs, outputs = (
+            old.inputs.lerp(layer.inputs, share),
+            old.outputs.lerp(layer.outputs, share),
+        )
+        layers[layer.weight] = replace(layer, inputs=inputs, outputs=outputs)
+    return Sketch(list(layers.values()), last.diagonal.lerp(new.diagonal, share), new.splits)
+
+
+def _floor(sketch: Sketch, sizes: list[int]) -> Tensor:
+    return torch.full_like(sketch.diagonal, FLOOR * float(sketch.diagonal.mean()))
