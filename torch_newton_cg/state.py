@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .method.memory import Memory
-from .method.report import Status, StepReport
+from .method.report import Status, StepReport, without_solve
 from .objectives import History, Objective
 from .preconditioners.blocks import BlockInverse
 from .preconditioners.dense import DenseInverse
@@ -61,24 +61,10 @@ class State:
         memory = replace(
             self.memory, iteration=self.memory.iteration + 1, passes=passes, status=status
         )
-        last = self.report
-        report = StepReport(
-            iteration=memory.iteration,
-            loss=last.loss if last else math.nan,
-            loss_is_estimate=last.loss_is_estimate if last else True,
-            grad_norm=last.grad_norm if last else math.nan,
-            gap=last.gap if last else math.inf,
-            step_length=0.0,
-            accepted=False,
-            forcing=memory.forcing,
-            damping=0.0,
-            cg_iterations=0,
-            gradient_sample_size=0,
-            hessian_sample_size=0,
-            accuracy_rounds=0,
-            passes=passes,
-            status=status,
-        )
+        report = without_solve(memory.iteration, math.nan, passes, status)
+        if last := self.report:
+            known = ("loss", "loss_is_estimate", "grad_norm", "gap")
+            report = replace(report, **{name: getattr(last, name) for name in known})
         return replace(self, memory=memory, report=report)
 
 

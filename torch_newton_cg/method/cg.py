@@ -50,7 +50,7 @@ def conjugate_gradient(
     """Solve `(matrix + anchor * M) s = b` until `|r| <= rtol |b|`, in the norm of `M^-1`.
 
     `precondition` applies `M^-1`. A decrement of at most `negligible` would end the whole run, and
-    a short solve underestimates it, so such a solve goes on to `tight_rtol`.
+    a short solve underestimates it, so such a solve goes on until `|r| <= tight_rtol sqrt(negligible)`.
 
     On curvature that is not positive the last iterate is kept; on the first iteration the step is
     `M^-1 b`. Either way `s'b > 0`.
@@ -84,7 +84,7 @@ def conjugate_gradient(
         alpha = min(rz / curvature, torch.finfo(b.dtype).max)
         s.add_(p, alpha=alpha)
         decrement += alpha * rz
-        conclusive = decrement * unit * unit <= negligible
+        conclusive = 0 < decrement * unit * unit <= negligible
         if iterations == max_iterations and not conclusive:
             break
 
@@ -92,7 +92,10 @@ def conjugate_gradient(
         r = basis.orthogonalise(r.add(ap, alpha=-alpha))
         z = precondition(r) if precondition else r
         rz, last_rz = dot(r, z), rz
-        if not rz > (min(rtol, tight_rtol) if conclusive else rtol) ** 2 * first_rz:
+        target = rtol**2 * first_rz
+        if conclusive:
+            target = min(target, tight_rtol**2 * negligible / unit / unit)
+        if not rz > target:
             reason = Exit.SOLVED if math.isfinite(rz) else Exit.ZERO_CURVATURE
             break
         beta = rz / last_rz

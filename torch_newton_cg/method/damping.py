@@ -71,8 +71,8 @@ class GradientDamping:
         elif length > HELD_BACK:
             factor /= 2
         factor = min(max(factor, FACTOR_RANGE[0]), FACTOR_RANGE[1])
-        if memory.gap <= UNDAMPED_GAPS * at.tol and memory.best_length >= OVERSHOT / 4:
-            return Damped(at.decay, factor=factor, metric=memory.metric)
+        if memory.gap <= UNDAMPED_GAPS * at.tol:
+            return Damped(at.decay + _round_off(at, gradient, curvature), factor=factor, metric=memory.metric)
 
         metric = curvature.metric()
         if memory.metric is not None:  # A parameter whose effect fades must not run off.
@@ -82,6 +82,15 @@ class GradientDamping:
         slope = min(norm(scaled) / math.sqrt(loss), 1e3) if loss else 1.0
         mu = self.strength * factor * slope
         return Damped(at.decay.add(metric, alpha=mu), mu, factor, metric=metric)
+
+
+def _round_off(at: Iterate, gradient: Gradient, curvature: Curvature) -> Tensor:
+    """The curvature that round-off blurs. Without it CG would chase noise along flat directions.
+
+    It is left out where it could hide a part of the penalty that matters to the stop test.
+    """
+    harmless = at.decay * at.x * at.x <= at.tol * abs(gradient.loss) / len(at.x)
+    return torch.where(harmless, at.eps * curvature.diagonal(), 0)
 
 
 @dataclass(frozen=True)

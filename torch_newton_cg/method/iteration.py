@@ -15,7 +15,7 @@ from .iterate import Iterate, norm
 from .line_search import LineSearch, Trial
 from .memory import Memory
 from .protocols import Curvature, Gradient, Inverse, NonFiniteLoss, Sample
-from .report import StepReport
+from .report import Status, StepReport, without_solve
 from .sampling import GradientRule, HessianRule
 from .stopping import judge
 
@@ -64,6 +64,8 @@ class Method:
         """Steps 1 to 5 of Algorithm 5.1."""
         eta = self.forcing.term(at.memory)
         gradient = self.gradient_sample.estimate(at, relative_error=at.step_length * eta)
+        if _misled(at, gradient):
+            return _retreat(at, gradient)
         _check_finite(gradient)
         system = self._newton_system(at, gradient, self.hessian_sample.draw(at, eta, gradient))
         solve = self._solve(at, system, gradient, eta)
@@ -75,7 +77,9 @@ class Method:
         damped = self.damping.damp(at, gradient, curvature)
         inverse = at.memory.inverse
         # Rebuilding once CG has spent as much as a build costs wastes at most half of the work.
-        if inverse is None or at.memory.inverse_debt >= inverse.cost:
+        # The stop test, for which the damping goes off, also needs an inverse that it can trust.
+        testing = at.memory.damping and not damped.strength
+        if inverse is None or at.memory.inverse_debt >= inverse.cost or testing:
             inverse = self.preconditioner.build(curvature, damped.shift, at)
         return System(sample, curvature, damped, inverse)
 
@@ -94,6 +98,26 @@ class Method:
             tight_rtol=inverse.trust if inverse else at.eps**BLIND_TRUST_POWER,
         )
         return solve if at.moves is None else replace(solve, solution=solve.solution * at.moves)
+
+
+def _misled(at: Iterate, gradient: Gradient) -> bool:
+    """Whether rows that earlier samples missed show that their steps have made things far worse."""
+    first = at.memory.first_loss
+    if at.memory.retreat is None or first is None:
+        return False
+    return not (gradient.loss <= first + abs(first) and math.isfinite(norm(gradient.value)))
+
+
+def _retreat(at: Iterate, gradient: Gradient) -> Step:
+    """Go back to before those steps, and on with all rows."""
+    last = at.memory
+    assert last.retreat is not None
+    assert last.first_loss is not None
+    passes = last.passes + at.meter.used / at.size
+    memory = Memory(iteration=last.iteration + 1, passes=passes, gradient_size=at.size)
+    report = without_solve(memory.iteration, last.first_loss, passes, Status.RUNNING)
+    report = replace(report, accepted=True, gradient_sample_size=gradient.size)
+    return Step(last.retreat, gradient.loss, memory, report)
 
 
 def _check_finite(gradient: Gradient) -> None:
@@ -122,6 +146,7 @@ def _conclude(
         status=verdict.status,
         step_length=trial.next_length if at.max_step else last.step_length,
         step=step if trial.accepted and trial.exact else None,
+        retreat=_retreat_point(at, gradient, trial),
         best_length=trial.best_length,
         first_loss=trial.start_loss if last.first_loss is None else last.first_loss,
         first_grad_norm=last.first_grad_norm or grad_norm,
@@ -134,10 +159,11 @@ def _conclude(
         sufficient_size=verdict.sufficient_size,
         hessian_size=system.sample.size,
         curvature_ratio=_curvature_ratio(at, system, solve, trial),
+        damping=damped.strength,
         damping_factor=damped.factor,
-        metric=damped.metric,
+        metric=None if trial.restarts else damped.metric,
         anchor=damped.anchor,
-        inverse=system.inverse,
+        inverse=None if trial.restarts else system.inverse,
         inverse_debt=solve.iterations * system.sample.size + (0 if fresh else last.inverse_debt),
         best_loss=min(last.best_loss, trial.start_loss) if gradient.size == at.size else math.inf,
         best_gap=min(last.best_gap, verdict.gap),
@@ -161,6 +187,12 @@ def _conclude(
         status=verdict.status,
     )
     return Step(x if trial.accepted else at.x, trial.start_loss, memory, report)
+
+
+def _retreat_point(at: Iterate, gradient: Gradient, trial: Trial) -> Tensor | None:
+    if trial.exact or gradient.size == at.size:
+        return None
+    return at.x if at.memory.retreat is None else at.memory.retreat
 
 
 def _curvature_ratio(at: Iterate, system: System, solve: Solve, trial: Trial) -> float:

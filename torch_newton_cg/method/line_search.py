@@ -37,8 +37,9 @@ class Trial:
     exact: bool  # Whether both losses are free of sampling error and noise.
     best_length: float  # Where the minimum lies along the Newton direction.
     curvature: float | None = None  # The true `s'Hs` of the Newton direction, if known.
-    curvature_left: float = 1.0  # The share of the Hessian that outlasts the step, if known.
+    curvature_left: float = 1.0  # The share of the Hessian that outlasts the step.
     noise: float = 0.0  # eps_f.
+    restarts: bool = False  # Whether the step leaves the region whose curvature is known.
 
 
 class LineSearch(Protocol):
@@ -90,6 +91,7 @@ class Armijo:
             if accepted:
                 break
         longer = t / self.tau if t / self.tau < at.max_step else math.inf
+        best = 1.0 if drowned and accepted else _parabola_minimum(t, slope, change.mean)
         return Trial(
             direction=direction,
             length=t,
@@ -99,7 +101,9 @@ class Armijo:
             end_loss=start + change.mean if accepted else start,
             change=change,
             exact=exact,
-            best_length=1.0 if drowned and accepted else _parabola_minimum(t, slope, change.mean),
+            best_length=best,
+            # A minimum beyond Newton's shows that the curvature fell away along the step.
+            curvature_left=best**-2 if exact and best > 1 and -slope > 30 * round_off else 1.0,
             noise=noise,
         )
 

@@ -21,6 +21,7 @@ class Memory:
 
     step_length: float = math.inf  # The next one to try, before `lr` caps it.
     step: Tensor | None = None  # The last one that was accepted.
+    retreat: Tensor | None = None  # Where the steps began that only samples have vouched for.
     best_length: float = 1.0  # Where the last Newton direction had its minimum.
 
     first_loss: float | None = None
@@ -35,6 +36,7 @@ class Memory:
     sufficient_size: float = math.inf  # Rows whose sampling noise is negligible beside tol.
     hessian_size: int = 0
     curvature_ratio: float = 1.0  # True over sampled curvature, along the last direction.
+    damping: float = 0.0
     damping_factor: float = 1.0
     metric: Tensor | None = None
     anchor: float = 0.0

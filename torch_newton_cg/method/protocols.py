@@ -99,6 +99,9 @@ class Curvature(Protocol):
 
     def __call__(self, vector: Tensor) -> Tensor: ...
 
+    def diagonal(self) -> Tensor:
+        """Roughly its diagonal, which sets the size of the round-off in its products."""
+
     def metric(self) -> Tensor:
         """A diagonal in the Hessian's units that stays positive where the Hessian vanishes."""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from enum import Enum
 
@@ -67,3 +68,24 @@ class StepReport:
     accuracy_rounds: int
     passes: float
     status: Status
+
+
+def without_solve(iteration: int, loss: float, passes: float, status: Status) -> StepReport:
+    """The report of a step that solved no Newton system."""
+    return StepReport(
+        iteration=iteration,
+        loss=loss,
+        loss_is_estimate=True,
+        grad_norm=math.nan,
+        gap=math.inf,
+        step_length=0.0,
+        accepted=False,
+        forcing=0.0,
+        damping=0.0,
+        cg_iterations=0,
+        gradient_sample_size=0,
+        hessian_sample_size=0,
+        accuracy_rounds=0,
+        passes=passes,
+        status=status,
+    )

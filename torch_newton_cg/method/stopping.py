@@ -21,7 +21,7 @@ SUSPICIOUS_IDLE, HOPELESS_IDLE = 3, 40
 NOISE_SHARE = 0.25
 # The decrement measures the gap only if the curvature outlasts the step. A huge row that is about
 # to be fitted makes the Hessian look steep, and then vanishes from it.
-LASTING_CURVATURE = 0.6
+LASTING_CURVATURE, FAST_CONTRACTION, WIDE_MARGIN = 0.6, 0.05, 0.003
 # The loss has fallen by this factor before a run looks for a ray of endless descent, whose far end
 # is this many times the unpenalised parameters away.
 VANISHED, FAR = 1e-4, 1024.0
@@ -40,7 +40,9 @@ def judge(
 ) -> Verdict:
     """Compare the gap, `decrement / 2` or the decrease that was found if larger, with `tol |f|`."""
     memory, loss = at.memory, abs(trial.start_loss)
-    gap = max(solve.decrement / 2, trial.start_loss - trial.end_loss - 2 * trial.noise)
+    # A convex loss cannot fall by more than its slope promises. The rest is noise.
+    promised = -trial.length * dot(trial.direction, gradient.value)
+    gap = max(solve.decrement / 2, min(trial.start_loss - trial.end_loss, promised))
     relative_gap = gap / loss if loss else (math.inf if gap else 0.0)
     if at.changing:  # Solving one batch says nothing about the others.
         return Verdict(Status.RUNNING, relative_gap, 0, math.inf)
@@ -52,10 +54,9 @@ def judge(
     idle = 0 if improved or excused else memory.idle + 1
     sufficient = _sufficient_size(at, gradient, solve, trial)
 
-    solved = solve.exit in (Exit.SOLVED, Exit.ZERO_CURVATURE) and (solve.iterations or not gap)
-    reliable = solved and not damped and trial.curvature_left >= LASTING_CURVATURE
-    if not gradient.value.any():
-        reliable = True
+    solved = solve.iterations > 0 and solve.exit is not Exit.MAX_ITERATIONS
+    reliable = solved and not damped and _model_holds(at, trial, relative_gap, idle)
+    reliable = reliable or not gradient.value.any()
     if relative_gap <= at.tol and reliable and _noise_is_negligible(at, gradient, sufficient):
         status = Status.CONVERGED
     elif trial.noise and idle >= SUSPICIOUS_IDLE and gap <= trial.noise:
@@ -67,6 +68,16 @@ def judge(
     else:
         status = Status.RUNNING
     return Verdict(status, relative_gap, idle, sufficient)
+
+
+def _model_holds(at: Iterate, trial: Trial, gap: float, idle: int) -> bool:
+    """Whether the quadratic model reaches to the optimum, or the gap has a margin if it does not."""
+    if gap <= WIDE_MARGIN * at.tol:
+        return True
+    if trial.curvature_left < LASTING_CURVATURE:
+        return False
+    # Without the rows' own curvatures, only Newton's fast convergence vouches for the model.
+    return isinstance(at.point, KeptLogits) or gap <= FAST_CONTRACTION * at.memory.gap or idle > 1
 
 
 def _sufficient_size(at: Iterate, gradient: Gradient, solve: Solve, trial: Trial) -> float:
@@ -119,13 +130,13 @@ def _at_round_off(at: Iterate, curvature: Curvature, gap: float, trial: Trial, i
     loss = abs(trial.start_loss)
     signs = torch.from_numpy(at.rng.choice([-1.0, 1.0], at.x.numel())).to(at.x)
     nudge = ROUND_OFF_ULPS * at.eps * at.x * signs
-    floor = abs(dot(nudge, curvature.metric() * nudge))
-    if gap <= floor and loss <= floor:
+    floor = abs(dot(nudge, curvature.diagonal() * nudge))
+    stuck = idle >= SUSPICIOUS_IDLE
+    # The floor leaves out the round-off inside the model, so a run that is stuck gets a margin.
+    if max(gap, loss) <= floor * (at.eps**-0.5 if stuck else 1) and at.penalty() <= floor:
         return Status.CONVERGED
-    if idle < SUSPICIOUS_IDLE:
+    if not stuck:
         return Status.RUNNING
-    if _vanished(at, max(loss, gap), at.eps) and loss <= 100 * max(floor, gap) and floor:
-        return Status.CONVERGED if loss <= floor / math.sqrt(at.eps) else Status.STALLED
     invisible = trial.length * gap <= floor + ROUND_OFF_ULPS * at.eps * loss
     if invisible or idle >= HOPELESS_IDLE:
         return Status.NOISE_FLOOR if trial.noise else Status.STALLED

@@ -65,6 +65,7 @@ def _or_origin(at: Iterate, point: SingleLayer, gradient: Gradient, trial: Trial
         change=Change(loss - trial.start_loss),
         exact=trial.exact,
         best_length=1.0,
+        restarts=True,
     )
 
 
@@ -73,19 +74,21 @@ def _search_plane(at: Iterate, point: KeptLogits, gradient: Gradient, newton: Te
     plane = _PenalisedSubspace(at, point.subspace(directions), directions)
     _, slope, hessian = plane.expand(torch.zeros(len(directions), dtype=torch.float64))
     round_off = ROUND_OFF_ULPS * at.eps * abs(gradient.loss)
-    best, best_change = _minimise(plane, _newton_move(slope, hessian), round_off)
+    best, best_change, end_hessian = _minimise(plane, _newton_move(slope, hessian), round_off)
 
     def measure(t: float) -> tuple[float, Change]:
         return gradient.loss, Change(best_change if t == 1 else plane.expand(t * best)[0])
 
     direction = best.to(newton) @ torch.stack(directions)
     trial = EXACT_TEST.backtrack(at, gradient, direction, measure)
-    small = -trial.change.mean <= at.tol * abs(gradient.loss)  # Only then does the stop test ask.
+    left = float(end_hessian[0, 0] / hessian[0, 0]) if hessian[0, 0] > 0 else 1.0
+    if -trial.change.mean <= at.tol * abs(gradient.loss):
+        left = min(left, plane.loss.curvature_left(best))  # Only the stop test needs it.
     return replace(
         trial,
         best_length=float(best[0]) * trial.length / at.step_length if at.step_length else 1.0,
         curvature=float(hessian[0, 0]),
-        curvature_left=plane.loss.curvature_left(best) if small else 1.0,
+        curvature_left=left,
     )
 
 
@@ -103,8 +106,8 @@ class _PenalisedSubspace:
         return change, slope + self.slope + bend, hessian + self.hessian
 
 
-def _minimise(plane: _PenalisedSubspace, move: Tensor, round_off: float) -> tuple[Tensor, float]:
-    """Damped Newton in the coefficients. It returns the last point tried if none is lower."""
+def _minimise(plane: _PenalisedSubspace, move: Tensor, round_off: float) -> tuple[Tensor, float, Tensor]:
+    """The best coefficients, or the last ones if none descend; their change; the last Hessian."""
     best = origin = torch.zeros_like(move)
     change = 0.0
     for _ in range(MAX_EVALUATIONS):
@@ -117,7 +120,7 @@ def _minimise(plane: _PenalisedSubspace, move: Tensor, round_off: float) -> tupl
         best, change, move = tried, tried_change, _newton_move(slope, hessian)
         if stuck or -float(slope @ move) / 2 <= max(WORTHWHILE_SHARE * -change, round_off):
             break
-    return (tried, tried_change) if best is origin else (best, change)
+    return (tried, tried_change, hessian) if best is origin else (best, change, hessian)
 
 
 def _newton_move(slope: Tensor, hessian: Tensor) -> Tensor:

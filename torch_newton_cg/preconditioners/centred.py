@@ -64,7 +64,7 @@ class CentredInverse:
 
     def operator(self, shift: Tensor) -> Operator:
         # Along softmax's flat direction the matrix is the shift alone.
-        flat = [part[0] for part in self._split(shift)]
+        flat = [part.mean(0) for part in self._split(shift)]
         flat = [torch.where(part > 0, part.reciprocal(), 0) for part in flat]
 
         def solve(residual: Tensor) -> Tensor:

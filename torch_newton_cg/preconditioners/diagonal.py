@@ -51,7 +51,7 @@ def diagonal_in_basis(
     for span, block in head.features.blocks(curvature.rows):
         first += block.transposed_times(weights[:, span])
         if basis is None:
-            squares = block.squared(origin)[0]
+            squares = block.squared(origin)
         else:
             squares = DenseBlock(rotate(block.dense() - origin).square_())
         second += squares.transposed_times(weights[:, span])

@@ -84,6 +84,8 @@ class GraphCurvature:
     def metric(self) -> Tensor:
         return self._metric
 
+    diagonal = metric
+
     @functools.cached_property
     def _metric(self) -> Tensor:
         if len(self.x) <= TINY and self.meter.left > 2 * TINY * self.size:

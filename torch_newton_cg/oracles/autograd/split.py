@@ -53,7 +53,9 @@ class Term:
         if self.p is None:
             return self.scale * vector
         product = self.p * vector
-        return self.scale * (product - self.p * product.sum(self.dim, keepdim=True))
+        for _ in range(2):  # The second round removes the first one's round-off where p is near 1.
+            product.addcmul_(self.p, product.sum(self.dim, keepdim=True), value=-1)
+        return self.scale * product
 
     def root_times(self, noise: Tensor) -> Tensor:
         """White noise, given this Hessian as its covariance."""

@@ -28,8 +28,8 @@ class Block(Protocol):
     def transposed_times(self, slopes: Tensor) -> Tensor:
         """`slopes @ X`, (K, d)."""
 
-    def squared(self, centre: Tensor) -> tuple[Block, Tensor]:
-        """`(X - c)^2`, and c: the given centre, or zero if X must stay sparse."""
+    def squared(self, centre: Tensor) -> Block:
+        """`(X - centre)^2`. The centre of a sparse matrix is zero."""
 
     def dense(self) -> Tensor: ...
 
@@ -64,8 +64,8 @@ class DenseBlock:
         split = slopes.unflatten(1, (len(self.pieces), -1)).transpose(0, 1).contiguous()
         return torch.bmm(split, self.pieces).sum(0)
 
-    def squared(self, centre: Tensor) -> tuple[Block, Tensor]:
-        return DenseBlock((self.matrix - centre).square_()), centre
+    def squared(self, centre: Tensor) -> Block:
+        return DenseBlock((self.matrix - centre).square_())
 
     def dense(self) -> Tensor:
         return self.matrix
@@ -164,8 +164,8 @@ class _SparseBlock:
     def transposed_times(self, slopes: Tensor) -> Tensor:
         return self._product(self.features.by_column, slopes)
 
-    def squared(self, centre: Tensor) -> tuple[Block, Tensor]:
-        return _SparseBlock(self.features, power=2), torch.zeros_like(centre)
+    def squared(self, centre: Tensor) -> Block:
+        return _SparseBlock(self.features, power=2)
 
     def dense(self) -> Tensor:
         raise TypeError("Sparse features are never made dense. Use the Diagonal preconditioner.")

@@ -16,6 +16,8 @@ from .losses import RowLoss
 
 # Column statistics only scale the damping and guide the draws, so evenly spaced rows will do.
 STATISTICS_ROWS = 4096
+# A column that strays no further than this from its computed centre is constant.
+CONSTANT_ULPS = 64
 
 
 class Head:
@@ -73,7 +75,7 @@ class Head:
         for span, block in self.features.blocks(None):
             if self.features.sparse:
                 ones = self.like.new_ones(1, self.width)
-                norms[span] = block.squared(ones[0])[0].times(ones)[0]
+                norms[span] = block.squared(ones[0]).times(ones)[0]
             else:
                 torch.linalg.vector_norm(block.dense(), dim=1, out=norms[span]).square_()
         if len(norms) and not norms.max().isfinite():
@@ -102,9 +104,15 @@ class Head:
             centre = self.ranks.sum(centre) / count
         for span, block in self.features.blocks(rows):
             ones = like.new_ones(1, span.stop - span.start)
-            spread += block.squared(centre)[0].transposed_times(ones)[0]
-        # A constant column keeps a spread well above the round-off in its centre.
-        return centre, self.ranks.sum(spread) / count + torch.finfo(like.dtype).eps * centre**2
+            spread += block.squared(centre).transposed_times(ones)[0]
+        return centre, self.ranks.sum(spread) / count
+
+    @functools.cached_property
+    def constant_squares(self) -> Tensor:
+        """The square of each constant column, and 0 for the others."""
+        centre, spread = self.moments
+        blur = CONSTANT_ULPS * torch.finfo(centre.dtype).eps * centre
+        return torch.where(spread <= blur * blur, centre * centre, 0)
 
     @functools.cached_property
     def metric(self) -> Tensor:
@@ -114,15 +122,16 @@ class Head:
         curvature = self.ranks.sum(self.loss.select(rows).typical_curvature(zeros).sum(1)) / count
         if self.loss.shift_invariant:
             curvature = curvature.mean().expand_as(curvature)
-        weight = torch.outer(curvature, self.moments[1]).flatten()
+        weight = torch.outer(curvature, self.moments[1] + self.constant_squares).flatten()
         return torch.cat([weight, curvature]) if self.trains_bias else weight
 
     @functools.cached_property
     def leverage(self) -> Tensor:
         """Each row's squared norm in standardised columns: large where it holds a rare feature."""
         centre, spread = self.moments
+        spread = spread + self.constant_squares
         inverse = spread.clamp(min=math.sqrt(torch.finfo(spread.dtype).tiny)).reciprocal()[None]
         scores = self.like.new_empty(self.shard.length)
         for span, block in self.features.blocks(None):
-            scores[span] = block.squared(centre)[0].times(inverse)[0]
+            scores[span] = block.squared(centre).times(inverse)[0]
         return scores.add_(1).clamp_(max=self.shard.total)

@@ -51,10 +51,14 @@ class SoftmaxHessians(RowHessians):
 
     def times(self, vectors: Tensor) -> Tensor:
         product = self.p * vectors
-        return product.addcmul_(self.p, product.sum(0), value=-1).mul_(self.scale)
+        for _ in range(2):  # The second round removes the first one's round-off where p is near 1.
+            product.addcmul_(self.p, product.sum(0), value=-1)
+        return product.mul_(self.scale)
 
     def diagonal(self) -> Tensor:
-        return (1 - self.p).mul_(self.p).mul_(self.scale)
+        major = self.p.round()  # 1 for a class above a half, whose 1 - p would be round-off.
+        others = torch.addcmul(self.p, self.p, major, value=-1).sum(0)
+        return (1 - self.p).lerp_(others, major).mul_(self.p).mul_(self.scale)
 
 
 @dataclass(frozen=True)

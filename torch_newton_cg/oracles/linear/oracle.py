@@ -199,6 +199,19 @@ class HeadCurvature:
             for span, block in self.head.features.blocks(self.rows)
         )
 
+    def diagonal(self) -> Tensor:
+        """On centred features, since the preconditioners remove the centre exactly."""
+        self.meter.charge(self.sample.size)
+        head, weights = self.head, self.hessians.diagonal()
+        total = head.like.new_zeros(head.outputs, head.width)
+        for span, block in head.features.blocks(self.rows):
+            total += block.squared(head.moments[0]).transposed_times(weights[:, span])
+        total, masses = head.ranks.sum(total), head.ranks.sum(weights.sum(1))
+        total = total.addr_(masses, head.constant_squares)
+        if head.loss.shift_invariant:  # The same for all classes, to keep the flat direction apart.
+            total, masses = (part.amin(0).expand_as(part) for part in (total, masses))
+        return torch.cat([total.flatten(), masses]) if head.trains_bias else total.flatten()
+
     def metric(self) -> Tensor:
         return self.head.metric
 
