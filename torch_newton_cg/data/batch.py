@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -90,3 +90,10 @@ class Batch:
             if len(named) == 1 and self.target_was_named:
                 return model(*named.values())
         return model(*self.inputs)
+
+
+def numbered(batches: Iterable[Batch], start: int = 0) -> Iterator[tuple[int, Batch]]:
+    """Each batch with the number of its first row."""
+    for batch in batches:
+        yield start, batch
+        start += batch.size

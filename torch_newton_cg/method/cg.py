@@ -50,7 +50,7 @@ def conjugate_gradient(
     """Solve `(matrix + anchor * M) s = b` until `|r| <= rtol |b|`, in the norm of `M^-1`.
 
     `precondition` applies `M^-1`. A decrement of at most `negligible` would end the whole run, and
-    a short solve underestimates it, so such a solve goes on until `|r| <= tight_rtol sqrt(negligible)`.
+    a short solve underestimates it, so that solve goes on to `|r| <= tight_rtol sqrt(negligible)`.
 
     On curvature that is not positive the last iterate is kept; on the first iteration the step is
     `M^-1 b`. Either way `s'b > 0`.

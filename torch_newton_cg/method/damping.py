@@ -11,15 +11,19 @@ from torch import Tensor
 
 from .checks import check_positive
 from .iterate import Iterate, dot, norm
-from .protocols import Curvature, Gradient
+from .protocols import Curvature, Gradient, KeptLogits
 
-# Within this many times `tol` of the optimum the damping is off: it would hide part of the
-# decrement from the stop test.
-UNDAMPED_GAPS = 10
+# The damping would hide part of the decrement from the stop test, so it is off in an iteration
+# that is expected to pass. The gap is expected to shrink as it last did, within this range.
+CONTRACTION_RANGE = (0.01, 0.4)
 # The factor rises after a step whose minimum lay before the first length, and falls after one
 # whose minimum lay beyond the second.
 OVERSHOT, HELD_BACK = 0.5, 0.85
-METRIC_MEMORY = 0.5
+# Rows' worth of curvature that is granted to each feature while the gradient is sampled.
+BLIND_ROWS = 8
+# Below this the damping of a bias, which has no penalty to compare with, is negligible.
+SLIGHT = 1e-5
+METRIC_MEMORY = 0.5  # The metric falls by no more than this factor in one iteration.
 SIGNAL_GAIN = 0.1
 FACTOR_RANGE = (1e-12, 1e8)
 
@@ -33,6 +37,7 @@ class Damped:
     factor: float = 1.0
     anchor: float = 0.0
     metric: Tensor | None = None
+    hides: bool = False  # Whether it may hide much of the decrement from the stop test.
 
 
 class Damping(Protocol):
@@ -71,17 +76,30 @@ class GradientDamping:
         elif length > HELD_BACK:
             factor /= 2
         factor = min(max(factor, FACTOR_RANGE[0]), FACTOR_RANGE[1])
-        if memory.gap <= UNDAMPED_GAPS * at.tol:
-            return Damped(at.decay + _round_off(at, gradient, curvature), factor=factor, metric=memory.metric)
+        contraction = min(max(memory.gap_contraction, CONTRACTION_RANGE[0]), CONTRACTION_RANGE[1])
+        if memory.gap * contraction <= at.stop_gap:
+            return Damped(
+                at.decay + _round_off(at, gradient, curvature), factor=factor, metric=memory.metric
+            )
 
         metric = curvature.metric()
-        if memory.metric is not None:  # A parameter whose effect fades must not run off.
+        if (
+            memory.metric is not None and memory.metric is not metric
+        ):  # A parameter whose effect fades must not run off.
             metric = torch.maximum(metric, METRIC_MEMORY * memory.metric)
         scaled = torch.where(metric > 0, gradient.value * (metric + at.decay).rsqrt(), 0)
         loss = max(abs(gradient.loss), at.eps * abs(memory.first_loss or 0.0))
         slope = min(norm(scaled) / math.sqrt(loss), 1e3) if loss else 1.0
         mu = self.strength * factor * slope
-        return Damped(at.decay.add(metric, alpha=mu), mu, factor, metric=metric)
+        shift = at.decay.add(metric, alpha=mu)
+        if gradient.size < at.size and isinstance(at.point, KeptLogits):
+            # A rare feature that only the gradient's sample has met would get an enormous step.
+            shift.add_(at.point.blind_spot(gradient.size), alpha=BLIND_ROWS)
+        # Damping that at most doubles the penalty at most halves the decrement.
+        slight = mu < SLIGHT and bool(at.decay.any())
+        slight = slight and bool(((shift <= 2 * at.decay) | (at.decay == 0)).all())
+        hides = not (slight and isinstance(at.point, KeptLogits))
+        return Damped(shift, mu, factor, metric=metric, hides=hides)
 
 
 def _round_off(at: Iterate, gradient: Gradient, curvature: Curvature) -> Tensor:

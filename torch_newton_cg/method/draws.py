@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -21,16 +22,27 @@ class GrowingSample:
 
     def grow(self, size: int) -> Sample:
         """The new rows that bring the sample to `size`."""
-        have = len(self.taken)
-        if size == self.total and not have:
+        if size == self.total and not len(self.taken):
             return Sample(size)
-        ranks = np.sort(
-            self.rng.choice(self.total - have, size - have, replace=False, shuffle=False)
-        )
-        # The free row of rank k is k plus the number of taken rows below it.
-        rows = ranks + np.searchsorted(self.taken - np.arange(have), ranks, side="right")
-        self.taken = np.sort(np.concatenate([self.taken, rows]), kind="stable")
+        rows = self.taken[:0]
+        while missing := size - len(self.taken):
+            ranks = self._distinct_ranks(missing, self.total - len(self.taken))
+            # The free row of rank k is k plus the number of taken rows below it.
+            gaps = self.taken - np.arange(len(self.taken))
+            new = ranks + np.searchsorted(gaps, ranks, side="right")
+            rows, self.taken = _merged(rows, new), _merged(self.taken, new)
         return Sample(len(rows), torch.from_numpy(rows))
+
+    def _distinct_ranks(self, count: int, free: int) -> np.ndarray:
+        """At most `count`, in order. NumPy's `choice` takes time in proportion to `free`."""
+        if count > free // 8 or count < 1024:
+            return np.sort(self.rng.choice(free, count, replace=False, shuffle=False))
+        ranks = np.sort(self.rng.integers(free, size=count))
+        return ranks[np.diff(ranks, prepend=-1) > 0]
+
+
+def _merged(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.sort(np.concatenate([a, b]), kind="stable")  # It finds the two sorted runs.
 
 
 def uniform_sample(size: int, total: int, rng: Generator) -> Sample:
@@ -54,5 +66,7 @@ def inclusion_probabilities(
 
 def systematic_draw(probabilities: Tensor, offset: float) -> Tensor:
     """Rows drawn with the given probabilities, evenly spread, from one uniform `offset`."""
-    marks = probabilities.cpu().cumsum(0, dtype=torch.float64).add_(offset).floor_()
-    return marks.diff(prepend=marks.new_zeros(1)).nonzero().squeeze(1)
+    sums = probabilities.cpu().cumsum(0, dtype=torch.float64)
+    total = float(sums[-1]) if len(sums) else 0.0
+    marks = torch.arange(math.ceil(total - offset) if total > offset else 0, dtype=sums.dtype)
+    return torch.searchsorted(sums, marks + offset, right=True).clamp_(max=len(sums) - 1)

@@ -9,7 +9,10 @@ from numpy.random import Generator
 from torch import Tensor
 
 from .memory import Memory
-from .protocols import Change, Gradient, Line, Meter, Point, Sample
+from .protocols import Change, Gradient, KeptLogits, Line, Meter, Point, Sample
+
+# A tight solve and an exact search on a model that holds shrink the gap by more than this factor.
+LAST_STEP_GAIN = 4
 
 
 def dot(a: Tensor, b: Tensor) -> float:
@@ -50,6 +53,11 @@ class Iterate:
     def step_length(self) -> float:
         """t_k."""
         return min(self.memory.step_length, self.max_step)
+
+    @property
+    def stop_gap(self) -> float:
+        """The largest relative gap at a step's start with which the run may end."""
+        return self.tol * (LAST_STEP_GAIN if isinstance(self.point, KeptLogits) else 1)
 
     def penalty(self) -> float:
         return dot(self.decay * self.x, self.x) / 2

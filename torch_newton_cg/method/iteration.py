@@ -85,7 +85,7 @@ class Method:
 
     def _solve(self, at: Iterate, system: System, gradient: Gradient, eta: float) -> Solve:
         shift, inverse = system.damped.shift, system.inverse
-        may_stop = not (system.damped.strength or at.changing)
+        may_stop = not (system.damped.hides or at.changing)
         affordable = (at.meter.left - gradient.size) / max(system.sample.size, 1)
         solve = conjugate_gradient(
             lambda vector: system.curvature(vector).addcmul_(shift, vector),
@@ -94,7 +94,7 @@ class Method:
             max_iterations=max(1, int(min(self.max_cg_iterations, affordable))),
             precondition=inverse.operator(shift) if inverse else None,
             anchor=system.damped.anchor,
-            negligible=2 * at.tol * abs(gradient.loss) if may_stop else 0.0,
+            negligible=2 * at.stop_gap * abs(gradient.loss) if may_stop else 0.0,
             tight_rtol=inverse.trust if inverse else at.eps**BLIND_TRUST_POWER,
         )
         return solve if at.moves is None else replace(solve, solution=solve.solution * at.moves)
@@ -136,7 +136,7 @@ def _conclude(
     x = at.x + step
     if trial.accepted and not math.isfinite(norm(x)):
         trial = replace(trial, accepted=False, end_loss=trial.start_loss)
-    verdict = judge(at, gradient, system.curvature, solve, trial, damped.strength > 0)
+    verdict = judge(at, gradient, system.curvature, solve, trial, damped.hides)
     grad_norm = norm(gradient.value)
     fresh = system.inverse is not last.inverse
 
@@ -153,6 +153,7 @@ def _conclude(
         grad_norm=grad_norm,
         contraction=grad_norm / last.grad_norm if last.grad_norm else 1.0,
         gap=verdict.gap,
+        gap_contraction=verdict.gap / last.gap if 0 < last.gap < math.inf else 1.0,
         decrement=solve.decrement,
         forcing=eta,
         gradient_size=gradient.size,

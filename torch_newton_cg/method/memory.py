@@ -29,6 +29,7 @@ class Memory:
     grad_norm: float = 0.0
     contraction: float = 1.0  # The last gradient norm over the one before it.
     gap: float = math.inf
+    gap_contraction: float = 1.0
     decrement: float = 0.0
     forcing: float = 1.0
 

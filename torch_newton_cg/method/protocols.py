@@ -141,6 +141,9 @@ class KeptLogits(Protocol):
 
     def subspace(self, directions: Sequence[Tensor]) -> Subspace: ...
 
+    def blind_spot(self, size: int) -> Tensor:
+        """The diagonal curvature that a uniform sample of this size may well have missed."""
+
     def rows_by_curvature(self, size: int, rng: Generator) -> Sample: ...
 
 

@@ -22,9 +22,10 @@ LARGEST_GRADIENT_SHARE = 0.25
 BUDGET_RESERVE = 2
 
 HESSIAN_ROWS_PER_PARAMETER, SMALLEST_HESSIAN = 1.0, 4096
-LARGEST_HESSIAN_SHARE = 0.7
+# A sample below this share of the gradient's saves no time worth its error.
+SMALLEST_HESSIAN_SHARE, LARGEST_HESSIAN_SHARE = 1 / 32, 0.7
 # A sample that underrates the curvature along its own step by more than this is too small.
-CURVATURE_RATIO_LIMIT = 1.4
+CURVATURE_RATIO_LIMIT = 1.25
 HESSIAN_GROWTH = 1.5
 
 
@@ -221,6 +222,7 @@ class AdaptiveHessian:
             size_from_bound(1.0, eta, 2 * n, self.delta),
             SMALLEST_HESSIAN,
             min(HESSIAN_ROWS_PER_PARAMETER * n, at.size / 4),
+            SMALLEST_HESSIAN_SHARE * gradient.size,
             growth * memory.hessian_size,
         )
         size = min(size, at.meter.left / 8)  # Under a budget, leave room for a few products.

@@ -57,7 +57,9 @@ def judge(
     solved = solve.iterations > 0 and solve.exit is not Exit.MAX_ITERATIONS
     reliable = solved and not damped and _model_holds(at, trial, relative_gap, idle)
     reliable = reliable or not gradient.value.any()
-    if relative_gap <= at.tol and reliable and _noise_is_negligible(at, gradient, sufficient):
+    full_step = trial.accepted and trial.length >= 1 and trial.curvature is not None
+    small = relative_gap <= (at.stop_gap if full_step else at.tol)
+    if small and reliable and _noise_is_negligible(at, gradient, sufficient):
         status = Status.CONVERGED
     elif trial.noise and idle >= SUSPICIOUS_IDLE and gap <= trial.noise:
         status = Status.NOISE_FLOOR
@@ -71,7 +73,7 @@ def judge(
 
 
 def _model_holds(at: Iterate, trial: Trial, gap: float, idle: int) -> bool:
-    """Whether the quadratic model reaches to the optimum, or the gap has a margin if it does not."""
+    """Whether the quadratic model reaches to the optimum, or else the gap has a wide margin."""
     if gap <= WIDE_MARGIN * at.tol:
         return True
     if trial.curvature_left < LASTING_CURVATURE:

@@ -82,7 +82,7 @@ def _search_plane(at: Iterate, point: KeptLogits, gradient: Gradient, newton: Te
     direction = best.to(newton) @ torch.stack(directions)
     trial = EXACT_TEST.backtrack(at, gradient, direction, measure)
     left = float(end_hessian[0, 0] / hessian[0, 0]) if hessian[0, 0] > 0 else 1.0
-    if -trial.change.mean <= at.tol * abs(gradient.loss):
+    if -trial.change.mean <= at.stop_gap * abs(gradient.loss):
         left = min(left, plane.loss.curvature_left(best))  # Only the stop test needs it.
     return replace(
         trial,
@@ -106,7 +106,9 @@ class _PenalisedSubspace:
         return change, slope + self.slope + bend, hessian + self.hessian
 
 
-def _minimise(plane: _PenalisedSubspace, move: Tensor, round_off: float) -> tuple[Tensor, float, Tensor]:
+def _minimise(
+    plane: _PenalisedSubspace, move: Tensor, round_off: float
+) -> tuple[Tensor, float, Tensor]:
     """The best coefficients, or the last ones if none descend; their change; the last Hessian."""
     best = origin = torch.zeros_like(move)
     change = 0.0

@@ -48,7 +48,8 @@ class Call:
 class Tape(TorchFunctionMode):
     """Shows `observe` each call of the `watched` functions, or of any function.
 
-    `backward(loss)`, if given, runs in place of `loss.backward()`, which would free the graph.
+    `check` sees each call before it runs, with no result yet. `backward(loss)` runs in place of
+    `loss.backward()`, which would free the graph.
     """
 
     def __init__(
@@ -56,9 +57,11 @@ class Tape(TorchFunctionMode):
         observe: Callable[[Call], None],
         watched: Container[Any] | None = None,
         backward: Callable[[Tensor], None] | None = None,
+        check: Callable[[Call], None] | None = None,
     ) -> None:
         super().__init__()
         self.observe, self.watched, self.backward = observe, watched, backward
+        self.check = check
 
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
@@ -71,6 +74,8 @@ class Tape(TorchFunctionMode):
                 return _redispatch(func, types, args, kwargs)
         if func is F.embedding or func is F.embedding_bag:
             kwargs = {**kwargs, "sparse": False}  # A sparse gradient has no derivative.
+        if self.check:
+            self.check(Call(func, args, kwargs, None))
         result = func(*args, **kwargs)
         if self.watched is None or func in self.watched:
             self.observe(Call(func, args, kwargs, result))

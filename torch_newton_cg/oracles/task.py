@@ -12,11 +12,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..data.batch import Batch, tensors_in
+from ..data.batch import Batch, numbered, tensors_in
 from ..data.rows import Rows
 from ..data.shards import Shard
 from .tape import Call, Tape
-from .validation import check_mean, check_no_broadcast, check_scalar, first_non_finite
+from .validation import (
+    check_call_targets,
+    check_mean,
+    check_no_broadcast,
+    check_scalar,
+    first_non_finite,
+)
 
 # Rows in the first batch, and in a backbone's batches, when no loader gives a size.
 DEFAULT_BATCH = 256
@@ -40,13 +46,13 @@ class Task:
         return getattr(output, "logits", output) if loss_module.startswith("torch.") else output
 
     def checked_loss(
-        self, output: Any, batch: Batch, observe: Callable[[Call], None] = lambda call: None
+        self, output: Any, batch: Batch, observe: Callable[[Call], None], first_row: int = 0
     ) -> Tensor:
-        def inspect_call(call: Call) -> None:
+        def check(call: Call) -> None:
             check_no_broadcast(call)
-            observe(call)
+            check_call_targets(call, call.argument(1, "target"), first_row)
 
-        with Tape(inspect_call):
+        with Tape(observe, check=check):
             loss = self.loss_fn(output, batch.target)
         check_scalar(loss, "loss_fn")
         check_mean(self.loss_fn, output, batch)
@@ -54,12 +60,10 @@ class Task:
 
     def non_finite_row(self) -> str | None:
         """A sentence on the first row that holds a NaN or an infinity."""
-        start = 0
-        for batch in self.rows.read(None, self.batch_size or DEFAULT_BATCH):
+        for start, batch in numbered(self.rows.read(None, self.batch_size or DEFAULT_BATCH)):
             if found := first_non_finite(batch):
                 part, row = found
                 return f"Row {start + row} of the {part} holds a NaN or an infinity. Mend that row."
-            start += batch.size
         return None
 
     @functools.cached_property

@@ -14,6 +14,8 @@ from ..method.protocols import NonFiniteLoss
 from .tape import Call
 
 CLASS_LOSSES = (F.cross_entropy, F.nll_loss)
+BINARY_LOSSES = (F.binary_cross_entropy_with_logits, F.binary_cross_entropy)
+BINARY_RULE = "binary cross-entropy takes targets from 0 to 1"
 
 
 def check_scalar(loss: Any, source: str) -> Tensor:
@@ -32,7 +34,8 @@ def check_scalar(loss: Any, source: str) -> Tensor:
 
 def check_no_broadcast(call: Call) -> None:
     """A column against a row compares every output with every target."""
-    if "loss" not in call.name and call.name.strip("_") not in ("sub", "rsub", "mul", "subtract"):
+    is_loss = "loss" in call.name or call.function in BINARY_LOSSES
+    if not is_loss and call.name.strip("_") not in ("sub", "rsub", "mul", "subtract"):
         return
     shapes = [tuple(argument.shape) for argument in call.args[:2] if isinstance(argument, Tensor)]
     if len(shapes) == 2 and call.function not in CLASS_LOSSES:
@@ -59,35 +62,45 @@ def check_mean(loss_fn: Callable[[Any, Any], Tensor], output: Any, batch: Batch)
         )
 
 
-def check_labels(labels: Tensor, classes: int, ignore_index: int) -> bool:
+def check_call_targets(call: Call, targets: Any, first_row: int = 0) -> None:
+    """If the call is one of torch's losses, check that it could take these targets."""
+    if not isinstance(targets, Tensor):
+        return
+    if call.function in CLASS_LOSSES and not targets.is_floating_point():
+        classes = call.args[0].shape[min(1, call.args[0].ndim - 1)]
+        check_labels(targets, classes, call.arguments()["ignore_index"], first_row)
+    elif call.function in BINARY_LOSSES:
+        check_targets(targets, 0, 1, BINARY_RULE, first_row)
+
+
+def check_labels(labels: Tensor, classes: int, ignore_index: int, first_row: int = 0) -> bool:
     """Returns whether any label is ignored."""
     low, high = map(int, labels.aminmax()) if labels.numel() else (0, 0)
     if low < 0 or high >= classes:
         wrong = ((labels < 0) | (labels >= classes)) & (labels != ignore_index)
-        _refuse(
-            labels, wrong, f"the model has {classes} outputs, so labels run from 0 to {classes - 1}"
-        )
+        rule = f"the model has {classes} outputs, so labels run from 0 to {classes - 1}"
+        _refuse(labels, wrong, rule, first_row)
     return low <= ignore_index <= high and bool((labels == ignore_index).any())
 
 
-def check_targets(targets: Tensor, low: float, high: float, rule: str) -> None:
+def check_targets(targets: Tensor, low: float, high: float, rule: str, first_row: int = 0) -> None:
     """Targets must be finite and within the bounds, which `rule` puts in words."""
     if not targets.numel():
         return
-    least, most = targets.aminmax()
+    least, most = targets.detach().aminmax()
     if not (least.isfinite() and most.isfinite()):
-        row = int(targets.isfinite().logical_not().nonzero()[0, 0])
+        row = first_row + int(torch.atleast_1d(targets).isfinite().logical_not().nonzero()[0, 0])
         raise NonFiniteLoss(f"Row {row} of the targets holds a NaN or an infinity. Mend that row.")
     if least < low or most > high:
-        _refuse(targets, (targets < low) | (targets > high), rule)
+        _refuse(targets, (targets < low) | (targets > high), rule, first_row)
 
 
-def _refuse(targets: Tensor, wrong: Tensor, rule: str) -> None:
+def _refuse(targets: Tensor, wrong: Tensor, rule: str, first_row: int) -> None:
     if wrong.any():
-        place = wrong.nonzero()[0]
+        row = first_row + int(torch.atleast_1d(wrong).nonzero()[0, 0])
         raise ValueError(
-            f"Row {int(place[0])} has the label {targets[tuple(place)].item():g}, which is out of "
-            f"range: {rule}. Recode the labels."
+            f"Row {row} has the label {targets[wrong][0].item():g}, which is out of range: {rule}. "
+            "Recode the labels."
         )
 
 

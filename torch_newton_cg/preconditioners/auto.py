@@ -19,7 +19,7 @@ from .eigenbasis import Eigenbasis
 from .kronecker import Kronecker
 
 # A build may cost this many Hessian products on all rows, or this many operations in any case.
-AFFORDABLE_PRODUCTS, ALWAYS_AFFORDABLE = 25, 4e9
+AFFORDABLE_PRODUCTS, ALWAYS_AFFORDABLE = 12, 4e9
 # A diagonal needs many times more CG iterations, so the eigenbasis is worth more than that.
 EIGENBASIS_PRODUCTS = 200
 MAX_FACTOR_NUMBERS = 2**26

@@ -7,22 +7,30 @@ from dataclasses import dataclass
 import torch
 from numpy.random import Generator
 from torch import Tensor
+from torch.linalg import solve_triangular
 
 from ..method.draws import inclusion_probabilities, systematic_draw
 from ..method.iterate import Iterate
 from ..method.protocols import Curvature
 from ..oracles.linear.features import gather
 from ..oracles.linear.oracle import HeadCurvature
-from .centred import CentredInverse, cost_in_rows, curvature_floor, head_curvature, trust
-from .cholesky import robust_cholesky, solve_cholesky
+from .centred import (
+    CentredInverse,
+    class_coupling,
+    cost_in_rows,
+    curvature_floor,
+    head_curvature,
+    trust,
+)
+from .cholesky import robust_cholesky
 
 # A covariance from a few rows for each feature is good enough to precondition with. Smaller
 # problems take as many rows as this many operations buy.
-ROWS_PER_FEATURE, SPARE_FLOPS = 2.5, 1e9
+ROWS_PER_FEATURE, SPARE_FLOPS = 3.5, 3e8
 # Up to this many operations the factors are built in float64, which sees through collinear columns.
-FLOAT64_FLOPS = 1.5e9
+FLOAT64_FLOPS = 1e9
 # Gram matrices are formed in panels of this width, below the diagonal only.
-PANEL = 192
+PANEL = 128
 TRUST = 0.1
 
 
@@ -31,9 +39,12 @@ class BlockInverse(CentredInverse):
     factors: Tensor  # (K, d, d), or (1, d, d) for outputs that share their Hessian.
 
     def solve_centred(self, residual: Tensor) -> Tensor:
-        if len(self.factors) == 1:
-            return solve_cholesky(self.factors[0], residual.T).T
-        return solve_cholesky(self.factors, residual[..., None])[..., 0]
+        # Two triangular solves, since `cholesky_solve` copies the factors on every call.
+        columns = residual.T[None] if len(self.factors) == 1 else residual[..., None]
+        half = solve_triangular(self.factors, columns.to(self.factors.dtype), upper=False)
+        if self.coupling is not None:
+            half = (self.coupling @ half[..., 0])[..., None]
+        return solve_triangular(self.factors.mT, half, upper=True).mT.reshape(residual.shape)
 
 
 @dataclass(frozen=True)
@@ -82,6 +93,7 @@ class Blocks:
             bias_curvature=masses if head.trains_bias else None,
             shift_invariant=head.loss.shift_invariant,
             factors=factors,
+            coupling=class_coupling(curvature, like),
         )
 
 
@@ -107,4 +119,4 @@ def _draw(
 def _lower_gram(matrix: Tensor, out: Tensor) -> None:
     for start in range(0, matrix.shape[1], PANEL):
         end = start + PANEL
-        out[start:end, :end] = matrix[:, start:end].T @ matrix[:, :end]
+        out[start:, start:end] = matrix[:, start:].T @ matrix[:, start:end]

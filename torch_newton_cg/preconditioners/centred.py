@@ -1,8 +1,8 @@
 """What the preconditioners for a linear head share.
 
-Each ignores the coupling between outputs. Within one output it eliminates the bias exactly, which
-centres the features on that output's curvature-weighted mean, so that only their covariance is
-left to approximate.
+Each treats the outputs apart, but for one small matrix that couples softmax's classes. Within one
+output it eliminates the bias exactly, which centres the features on that output's
+curvature-weighted mean, so that only their covariance is left to approximate.
 """
 
 from __future__ import annotations
@@ -14,12 +14,16 @@ import torch
 from torch import Tensor
 
 from ..method.protocols import Curvature, Operator
+from ..oracles.linear.losses import SoftmaxHessians
 from ..oracles.linear.oracle import HeadCurvature
 
 # A build of fewer operations than this costs less than the fixed overhead of an iteration.
 FREE_FLOPS = 5e8
 # A Hessian product with fewer outputs than this is bound by memory, and no faster.
 MEMORY_BOUND_OUTPUTS = 24
+# Correlations between classes count by this share, since they differ from feature to feature and
+# the penalty has none. With more classes than this they are too noisy and too dear.
+COUPLING, MAX_COUPLED_CLASSES = 0.7, 256
 
 
 def head_curvature(curvature: Curvature, name: str) -> HeadCurvature:
@@ -43,6 +47,18 @@ def curvature_floor(curvature: HeadCurvature, shift: Tensor, eps: float) -> Tens
     return torch.where(metric + shift > 0, torch.maximum(shift, eps * eps * metric), 1.0)
 
 
+def class_coupling(curvature: HeadCurvature, like: Tensor) -> Tensor | None:
+    """The inverse of the classes' correlations in the softmax Hessian, summed over the rows."""
+    hessians, head = curvature.hessians, curvature.head
+    if not isinstance(hessians, SoftmaxHessians) or not 2 < head.outputs <= MAX_COUPLED_CLASSES:
+        return None
+    products = head.ranks.sum((hessians.p * hessians.scale) @ hessians.p.T).fill_diagonal_(0)
+    root = products.sum(1).clamp(min=math.sqrt(torch.finfo(products.dtype).tiny)).sqrt()
+    flat = root / root.norm()  # The correlations are singular along it.
+    correlations = torch.outer(flat, flat) - products / root / root[:, None]
+    return torch.linalg.inv(COUPLING * correlations + torch.eye(head.outputs).to(root)).to(like)
+
+
 def trust(base: float, overstated: float) -> float:
     """Tighten `base` where M may exceed the Hessian by a factor, which hides residuals."""
     return base / math.sqrt(min(max(overstated, 1.0), 1e4))
@@ -58,6 +74,7 @@ class CentredInverse:
     centres: Tensor | None
     bias_curvature: Tensor | None
     shift_invariant: bool
+    coupling: Tensor | None  # (K, K), applied between the two halves of each output's inverse.
 
     def solve_centred(self, residual: Tensor) -> Tensor:
         raise NotImplementedError

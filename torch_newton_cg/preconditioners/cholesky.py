@@ -25,9 +25,3 @@ def robust_cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:
             return factors, jitter * original
         jitter *= JITTER_GROWTH
     return torch.diag_embed(original.sqrt()), original
-
-
-def solve_cholesky(factors: Tensor, columns: Tensor) -> Tensor:
-    """As `torch.cholesky_solve`, which copies the factors on every call."""
-    half = torch.linalg.solve_triangular(factors, columns.to(factors.dtype), upper=False)
-    return torch.linalg.solve_triangular(factors.mT, half, upper=True)

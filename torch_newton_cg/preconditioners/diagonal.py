@@ -11,20 +11,20 @@ from ..method.iterate import Iterate
 from ..method.protocols import Curvature
 from ..oracles.linear.features import DenseBlock
 from ..oracles.linear.oracle import HeadCurvature
-from .centred import CentredInverse, curvature_floor, head_curvature
+from .centred import CentredInverse, class_coupling, curvature_floor, head_curvature
 
-TRUST = 0.01
+TRUST = 0.03
 
 
 @dataclass(frozen=True, kw_only=True)
 class DiagonalInverse(CentredInverse):
-    reciprocals: Tensor  # (K, d)
+    roots: Tensor  # (K, d): one over the root of the diagonal.
     basis: Tensor | None = None  # (d, d): the columns in which the matrix is diagonal.
 
     def solve_centred(self, residual: Tensor) -> Tensor:
-        if self.basis is None:
-            return residual * self.reciprocals
-        return (residual @ self.basis).mul_(self.reciprocals) @ self.basis.T
+        half = (residual if self.basis is None else residual @ self.basis) * self.roots
+        step = (half if self.coupling is None else self.coupling @ half).mul_(self.roots)
+        return step if self.basis is None else step @ self.basis.T
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,7 @@ def diagonal_in_basis(
         centres=centres,
         bias_curvature=masses,
         shift_invariant=head.loss.shift_invariant,
-        reciprocals=second.reciprocal_(),
+        roots=second.rsqrt_(),
         basis=basis,
+        coupling=None if basis is None else class_coupling(curvature, shift),
     )

@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ...data.batch import Batch
+from ...data.batch import Batch, numbered
 from ...data.rows import TensorRows
 from ...method.protocols import Sample
 from ..flat import FlatParameters, wide_sum
 from ..tape import Call
 from ..task import Task
-from ..validation import CLASS_LOSSES, check_labels, check_targets
+from ..validation import BINARY_LOSSES, CLASS_LOSSES, check_call_targets
 from .graph import Graph, Recording, loss_gradient
 
 PROBE_ROWS = 16
@@ -40,20 +38,22 @@ class Chunks:
         self.task, self.parameters = task, FlatParameters(parameters)
         self.like = max(parameters, key=Tensor.element_size).detach()
         ranks, modules = task.shard.ranks, list(task.model.modules())
+        self._batch_norms = [m for m in modules if hasattr(m, "track_running_stats")]
         self.row_bytes = self.graph_bytes = 1.0
         evidence: list[Any] = []
         with ranks.together():
             reached = self._probe(evidence) if len(task.rows) else [False] * len(parameters)
         self.row_bytes, self.graph_bytes = ranks.max(self.row_bytes), ranks.max(self.graph_bytes)
-        self.chunk_rows = task.batch_size or int(
-            min(max(CHUNK_BYTES / self.graph_bytes, PROBE_ROWS), MAX_CHUNK_ROWS)
-        )
         self.used = self._used(reached)
         self.fingerprint = task.fingerprint([*evidence, repr(self.used)])
         used = {id(p) for p, is_used in zip(parameters, self.used, strict=True) if is_used}
         linear = (m for m in modules if isinstance(m, nn.Linear))
         self.single_layer = any(used <= set(map(id, m.parameters(False))) for m in linear)
-        self._batch_norms = [m for m in modules if hasattr(m, "track_running_stats")]
+
+    @property
+    def chunk_rows(self) -> int:
+        fitting = min(max(CHUNK_BYTES / self.graph_bytes, PROBE_ROWS), MAX_CHUNK_ROWS)
+        return self.task.batch_size or int(fitting)
 
     @property
     def couples_rows(self) -> bool:
@@ -72,9 +72,8 @@ class Chunks:
         count = len(task.rows) if rows is None else len(rows)
         while self.couples_rows and count > size > 2 and count % size == 1:
             size -= 1  # BatchNorm cannot take a last chunk of one row.
-        start = 0
-        for batch in task.rows.read(rows, size):
-            span, start = slice(start, start + batch.size), start + batch.size
+        for start, batch in numbered(task.rows.read(rows, size)):
+            span = slice(start, start + batch.size)
             yield Chunk(batch.like(self.like), None if weights is None else weights[span])
 
     def evaluate(self, chunk: Chunk) -> tuple[float, Graph]:
@@ -116,28 +115,32 @@ class Chunks:
         with torch.enable_grad():
             with torch.autograd.graph.saved_tensors_hooks(measure, lambda tensor: tensor):
                 output = task.output(batch)
-            check = functools.partial(self._check_all_targets, batch, evidence)
-            loss = task.checked_loss(output, batch, check)
+            calls: list[Call] = []
+            loss = task.checked_loss(output, batch, calls.append)
         self.row_bytes = batch.nbytes / batch.size
         self.graph_bytes = self.row_bytes + sum(saved) / batch.size
+        self._check_all_targets(batch, calls)
+        for call in calls:
+            constants = [
+                a for a in (*call.args, *call.kwargs.values()) if isinstance(a, int | float)
+            ]
+            evidence += [call.name, repr(constants), list(call.kwargs.values())]
         if isinstance(task.rows, TensorRows):
             evidence += [task.rows.whole.inputs, task.rows.whole.target, task.rows.subset]
         else:  # The inputs may be augmented, and differ from one reading to the next.
             evidence.append(batch.target)
         return [piece is not None for piece in loss_gradient(loss, self.parameters)]
 
-    def _check_all_targets(self, batch: Batch, evidence: list[Any], call: Call) -> None:
+    def _check_all_targets(self, batch: Batch, calls: list[Call]) -> None:
         """A sample might not meet a wrong label until the parameters have moved."""
-        constants = [a for a in (*call.args, *call.kwargs.values()) if isinstance(a, int | float)]
-        evidence += [call.name, repr(constants), list(call.kwargs.values())]
-        rows = self.task.rows
-        if not isinstance(rows, TensorRows) or call.argument(1, "target") is not batch.target:
-            return
-        target = rows.whole.target if rows.subset is None else rows.whole.target[rows.subset]
-        if call.function in CLASS_LOSSES and not target.is_floating_point():
-            check_labels(target, call.args[0].shape[1], call.arguments()["ignore_index"])
-        elif call.function in (F.binary_cross_entropy_with_logits, F.binary_cross_entropy):
-            check_targets(target, 0, 1, "binary cross-entropy takes targets from 0 to 1")
+        for call in calls:
+            if (
+                call.function in (*CLASS_LOSSES, *BINARY_LOSSES)
+                and call.args[1:2]
+                and call.args[1] is batch.target
+            ):
+                for first_row, other in numbered(self.task.rows.read(None, self.chunk_rows)):
+                    check_call_targets(call, other.target, first_row)
 
     def _used(self, reached: list[bool]) -> list[bool]:
         """Which parameters any row uses. If the probe missed some, all rows have to be asked."""

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from ...data.batch import Batch, tensors_in
+from ...data.batch import Batch, numbered, tensors_in
 from ...data.loaders import LoaderRows
 from ...data.rows import TensorRows
 from ..flat import FlatParameters
@@ -76,7 +76,9 @@ def _extract(task: Task, layer: nn.Linear) -> Extract | None:
             return None
         if first.direct and isinstance(rows, TensorRows):
             return _in_place(rows, first, like)
-        later = (read_batch(task, layer, batch.like(like)) for batch in batches)
+        later = (
+            read_batch(task, layer, b.like(like), row) for row, b in numbered(batches, batch.size)
+        )
         extract = _store(task, first, later, like)
     if extract and switched:
         warnings.warn(

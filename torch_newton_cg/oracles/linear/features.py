@@ -16,7 +16,7 @@ from ...data.rows import take
 BLOCK_BYTES = 2**23
 # With fewer outputs than this, BLAS shares one product badly among its threads, so each thread
 # gets a product of its own.
-THIN = 48
+THIN = 256
 
 
 class Block(Protocol):
@@ -53,6 +53,8 @@ class DenseBlock:
         self.pieces = matrix.unflatten(0, (threads, -1)) if even else None
 
     def times(self, weights: Tensor) -> Tensor:
+        if len(weights) == 2:  # BLAS has a kernel for this case that runs at the speed of memory.
+            return _transposed(self.matrix @ weights.T)
         if self.pieces is None or len(weights) >= THIN:
             return weights @ self.matrix.T
         products = torch.bmm(weights.expand(len(self.pieces), -1, -1), self.pieces.mT)
@@ -172,14 +174,20 @@ class _SparseBlock:
 
     def _product(self, layout: tuple[Tensor, Tensor, Tensor], factor: Tensor) -> Tensor:
         indices, offsets, values = layout
-        return F.embedding_bag(
+        product = F.embedding_bag(
             indices,
-            factor.T.contiguous(),
+            _transposed(factor),
             offsets,
             mode="sum",
             per_sample_weights=values if self.power == 1 else values.square(),
             include_last_offset=True,
-        ).T.contiguous()
+        )
+        return _transposed(product)
+
+
+def _transposed(matrix: Tensor) -> Tensor:
+    """With a third axis torch copies on all threads, and not through its serial 2-d transpose."""
+    return matrix.T[None].contiguous()[0]
 
 
 def gather(features: Features, rows: Tensor | None, like: Tensor) -> Tensor:

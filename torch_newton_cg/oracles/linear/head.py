@@ -117,12 +117,26 @@ class Head:
     @functools.cached_property
     def metric(self) -> Tensor:
         """The diagonal of the Hessian on centred features, before anything is fitted."""
+        return self._as_curvature(self.moments[1] + self.constant_squares)
+
+    @functools.cached_property
+    def peak_metric(self) -> Tensor:
+        """The same for one row that holds each column's most unusual value."""
+        peaks = self.like.new_zeros(self.width)
+        for _, block in (
+            self.features.blocks(self._some_rows[0]) if not self.features.sparse else ()
+        ):
+            peaks = torch.maximum(peaks, block.squared(self.moments[0]).dense().amax(0))
+        peaks = self.ranks.sum(peaks) / self.ranks.count
+        return self._as_curvature(torch.where(peaks > 0, peaks, peaks.median()))
+
+    def _as_curvature(self, squares: Tensor) -> Tensor:
         rows, count = self._some_rows
         zeros = self.like.new_zeros(self.outputs, self.shard.length if rows is None else len(rows))
         curvature = self.ranks.sum(self.loss.select(rows).typical_curvature(zeros).sum(1)) / count
         if self.loss.shift_invariant:
             curvature = curvature.mean().expand_as(curvature)
-        weight = torch.outer(curvature, self.moments[1] + self.constant_squares).flatten()
+        weight = torch.outer(curvature, squares).flatten()
         return torch.cat([weight, curvature]) if self.trains_bias else weight
 
     @functools.cached_property

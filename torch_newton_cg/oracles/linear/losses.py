@@ -27,6 +27,12 @@ class PerRow:
         return replace(self, **{name: t[..., rows] for name, t in tensors.items() if t.ndim})
 
 
+def _pairwise(left: Tensor, right: Tensor) -> Tensor:
+    """Plain dot products: a matrix product this thin is slower."""
+    products = [torch.dot(u, v) for u in left.flatten(1) for v in right.flatten(1)]
+    return torch.stack(products).view(len(left), -1)
+
+
 @dataclass(frozen=True)
 class RowHessians(PerRow):
     """A diagonal K x K matrix for each row."""
@@ -38,6 +44,13 @@ class RowHessians(PerRow):
 
     def diagonal(self) -> Tensor:
         return self.scale
+
+    def traces(self) -> Tensor:
+        return over_outputs(self.scale)
+
+    def gram(self, vectors: Tensor) -> Tensor:
+        """`sum_i u_i' H_i v_i` for each pair among J vectors (J, K, m)."""
+        return _pairwise(vectors * self.scale, vectors)
 
     def weighted(self, weights: Tensor | float) -> RowHessians:
         return replace(self, scale=self.scale * weights)
@@ -54,6 +67,13 @@ class SoftmaxHessians(RowHessians):
         for _ in range(2):  # The second round removes the first one's round-off where p is near 1.
             product.addcmul_(self.p, product.sum(0), value=-1)
         return product.mul_(self.scale)
+
+    def gram(self, vectors: Tensor) -> Tensor:
+        centred = vectors - (vectors * self.p).sum(1, keepdim=True)
+        return _pairwise(centred * (self.p * self.scale), centred)
+
+    def traces(self) -> Tensor:
+        return (1 - self.p).mul_(self.p).sum(0).mul_(self.scale)
 
     def diagonal(self) -> Tensor:
         major = self.p.round()  # 1 for a class above a half, whose 1 - p would be round-off.
@@ -95,6 +115,16 @@ def _without_denormals(logarithms: Tensor) -> Tensor:
     return logarithms.clamp(min=math.log(torch.finfo(logarithms.dtype).tiny) / 2)
 
 
+def _log_complement(q: Tensor) -> Tensor:
+    """`log(1 - q)`, as exact as `log1p(-q)` and several times faster."""
+    rounded = 1 - q
+    return rounded.log().addcdiv_((1 - rounded).sub_(q), rounded)
+
+
+def over_outputs(values: Tensor) -> Tensor:
+    return values[0] if len(values) == 1 else values.sum(0)
+
+
 @dataclass(frozen=True)
 class Softmax(RowLoss):
     """`-scale * log p[label]`."""
@@ -108,9 +138,9 @@ class Softmax(RowLoss):
         # On a row that is fitted well, 1 - p[label] would be all round-off. The sum of the
         # other classes is not.
         slopes = p.scatter(0, labels, 0.0)
-        others = slopes.sum(0, keepdim=True).neg_()
-        log_label = torch.where(others > -0.5, others.log1p(), log_p.gather(0, labels))[0]
-        slopes.scatter_(0, labels, others).mul_(self.scale)
+        others = slopes.sum(0, keepdim=True)
+        log_label = torch.where(others < 0.5, _log_complement(others), log_p.gather(0, labels))[0]
+        slopes.scatter_(0, labels, -others).mul_(self.scale)
         return -self.scale * log_label, slopes, SoftmaxHessians(self.scale, p)
 
     def hessians(self, z: Tensor) -> RowHessians:
@@ -150,12 +180,12 @@ class Logistic(RowLoss):
         mass, limit = positive + negative, -math.log(torch.finfo(z.dtype).tiny) / 2
         near = z.clamp(-limit, limit)
         p, q = near.sigmoid(), near.neg_().sigmoid_()  # Both, since 1 - p loses the tail.
-        tail = torch.minimum(p, q).neg_().log1p_()
+        tail = _log_complement(torch.minimum(p, q))
         values = (
             (negative * F.relu(z)).addcmul_(positive, F.relu(-z)).addcmul_(mass, tail, value=-1)
         )
         slopes = (negative * p).addcmul_(positive, q, value=-1)
-        return values.sum(0), slopes, RowHessians(p.mul_(q).mul_(mass))
+        return over_outputs(values), slopes, RowHessians(p.mul_(q).mul_(mass))
 
     def slope_bound(self, outputs: int, largest_logit: float) -> float:
         largest = max(float(self.positive.max()), float(self.negative.max()))
@@ -172,7 +202,7 @@ class Squared(RowLoss):
     def expand(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
         errors = z - self.targets
         hessians = RowHessians((2 * self.scale).expand_as(z))
-        return self.scale * errors.square().sum(0), hessians.times(errors), hessians
+        return self.scale * over_outputs(errors.square()), hessians.times(errors), hessians
 
     def slope_bound(self, outputs: int, largest_logit: float) -> float:
         error = largest_logit + float(self.targets.abs().max())
@@ -188,7 +218,9 @@ class Poisson(RowLoss):
 
     def expand(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
         rates = _without_denormals(z).exp_()
-        values = self.scale * (rates.addcmul(self.counts, z, value=-1).sum(0) + self.constant)
+        values = self.scale * (
+            over_outputs(rates.addcmul(self.counts, z, value=-1)) + self.constant
+        )
         return values, (rates - self.counts).mul_(self.scale), RowHessians(rates * self.scale)
 
     def slope_bound(self, outputs: int, largest_logit: float) -> float:

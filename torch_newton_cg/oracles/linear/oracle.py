@@ -21,7 +21,10 @@ from .losses import RowHessians, RowLoss
 # Elementwise work on logits runs over spans of this many numbers, which stay in the cache.
 SPAN_NUMBERS = 2**18
 # This share of a draw ignores curvature: a row that is fitted well now may not be after the step.
-UNIFORM_SHARE = 0.02
+UNIFORM_SHARE = 0.005
+# A row's curvature changes by at most exp(2 r) when its logits move by r. Below this r that bound
+# is good enough.
+SHORT_REACH = 0.2
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,7 @@ class LinearPoint:
         self.head, self.x, self.meter = head, x, meter
         self.everything = Sample(head.shard.total)
         self._kept: Tensor | None = None
+        self._traces: Tensor | None = None
 
     def loss(self) -> float:
         return self._mean_loss(self._logits(self.everything), self.head.loss, self.everything.size)
@@ -65,21 +69,23 @@ class LinearPoint:
         head, rows = self.head, self.head.shard.own(sample.rows)
         loss = head.loss.select(rows)
         kept = self.x.new_empty(head.outputs, head.shard.length) if rows is None else None
+        traces = self.x.new_empty(head.shard.length if rows is None else 0)
         sums = [0.0, 0.0]
 
         def slopes() -> Iterator[tuple[Block, Tensor]]:
             for span, block in head.features.blocks(rows):
                 logits = head.logits(block, self.x, offset=True)
-                values, block_slopes, _ = loss.select(span).expand(logits)
+                values, block_slopes, hessians = loss.select(span).expand(logits)
                 sums[0] += wide_sum(values)
                 if kept is not None:
-                    kept[:, span] = logits
+                    kept[:, span], traces[span] = logits, hessians.traces()
                 elif rows is not None:
                     sums[1] += wide_sum(block_slopes.square() * head.square_norms[rows[span]])
                 yield block, block_slopes
 
         gradient = head.pull_back(slopes()) / sample.size
-        self._kept = self._kept if kept is None else kept
+        if kept is not None:
+            self._kept, self._traces = kept, traces
         value, mean_square = (total / sample.size for total in head.ranks.total(*sums))
         return Gradient(sample.size, value, gradient, mean_square)
 
@@ -110,14 +116,19 @@ class LinearPoint:
 
     def rows_by_curvature(self, size: int, rng: Generator) -> Sample:
         head, shard = self.head, self.head.shard
-        scores = row_traces(head.loss, self._logits(self.everything))
-        scores += UNIFORM_SHARE * head.ranks.sum(scores.sum()) / shard.total
+        traces = self._traces
+        if traces is None:
+            traces = row_traces(head.loss, self._logits(self.everything))
+        scores = traces + UNIFORM_SHARE * head.ranks.sum(traces.sum()) / shard.total
         probabilities = inclusion_probabilities(scores.mul_(head.leverage), size, head.ranks.sum)
         rows = systematic_draw(probabilities, rng.random())
         drawn = int(head.ranks.total(len(rows))[0])
         if not drawn:  # No row has any curvature.
             return self.everything
         return Sample(drawn, rows + shard.offset, 1 / (shard.total * probabilities[rows]))
+
+    def blind_spot(self, size: int) -> Tensor:
+        return self.head.peak_metric / size
 
     def kappa_g(self, tight: bool) -> float:
         if not tight:
@@ -178,7 +189,7 @@ class LinearPoint:
 def row_traces(loss: RowLoss, logits: Tensor) -> Tensor:
     traces = logits.new_empty(logits.shape[1])
     for span in _spans(logits):
-        traces[span] = loss.select(span).hessians(logits[:, span]).diagonal().sum(0)
+        traces[span] = loss.select(span).hessians(logits[:, span]).traces()
     return traces
 
 
@@ -232,10 +243,9 @@ class LogitSubspace:
             moves = self.moves[:, :, span].contiguous()
             loss = self.head.loss.select(span)
             values, slopes, hessians = loss.expand(self._moved(coefficients, span))
-            columns = [slopes, *map(hessians.times, moves)]
-            products = [torch.dot(u.view(-1), v.reshape(-1)) for v in columns for u in moves]
+            along = torch.stack([torch.dot(move.flatten(), slopes.flatten()) for move in moves])
             sums[0] += wide_sum(values)
-            sums[1:] += torch.stack(products).cpu()
+            sums[1:] += torch.cat([along, hessians.gram(moves).flatten()]).cpu()
         sums = self.head.ranks.sum(sums) / self.head.shard.total
         if self._start is None:
             self._start = float(sums[0])
@@ -243,6 +253,13 @@ class LogitSubspace:
 
     def curvature_left(self, coefficients: Tensor) -> float:
         head = self.head
+        extremes = (map(abs, move.aminmax()) if move.numel() else [0] for move in self.moves)
+        reach = sum(
+            abs(c) * float(max(e)) for c, e in zip(coefficients.tolist(), extremes, strict=True)
+        )
+        reach = head.ranks.max(reach)
+        if reach < SHORT_REACH:
+            return math.exp(-2 * reach)
         ends = self.logits, self._moved(coefficients, slice(None))
         traces = (wide_sum(row_traces(head.loss, z) * head.square_norms) for z in ends)
         before, after = head.ranks.total(*traces)

@@ -67,7 +67,7 @@ def _has_hooks(module: nn.Module) -> bool:
     return False
 
 
-def read_batch(task: Task, head: nn.Linear, batch: Batch) -> Reading | None:
+def read_batch(task: Task, head: nn.Linear, batch: Batch, first_row: int = 0) -> Reading | None:
     """Run the batch. None unless only `linear`, reshapes and a known loss touch the parameters."""
     chain: list[Call] = []
     other_work = False
@@ -84,7 +84,7 @@ def read_batch(task: Task, head: nn.Linear, batch: Batch) -> Reading | None:
     with torch.enable_grad():
         with Tape(observe):
             output = task.output(batch)
-        loss = task.checked_loss(output, batch, observe)
+        loss = task.checked_loss(output, batch, observe, first_row)
     if len(chain) < 2 or not _is_head(chain, head, loss, batch.size):
         return None
 

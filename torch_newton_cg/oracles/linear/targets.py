@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...data.shards import Shard
 from ..flat import wide_sum
-from ..validation import check_labels, check_targets
+from ..validation import BINARY_RULE, check_labels, check_targets
 from .losses import Logistic, Poisson, RowLoss, Softmax, SoftSoftmax, Squared
 
 
@@ -79,7 +79,7 @@ def _elementwise(function: Any, options: dict[str, Any], targets: Tensor, scale:
             constant = torch.where(targets > 1, stirling, 0).sum(1)
         return Poisson(scale, targets.T.contiguous(), constant)
 
-    check_targets(targets, 0, 1, "binary cross-entropy takes targets from 0 to 1")
+    check_targets(targets, 0, 1, BINARY_RULE)
     positive, negative = targets, 1 - targets
     if options["pos_weight"] is not None:
         positive = positive * options["pos_weight"].flatten()

@@ -1,0 +1,65 @@
+"""Flags and YAML configs for a typed function, with one line for whatever is wrong in them."""
+
+from __future__ import annotations
+
+import codecs
+import difflib
+import inspect
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+import yaml
+from jsonargparse import ArgumentError, ArgumentParser
+
+# UTF-32's marks begin like UTF-16's, so they come first.
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def run_from_command_line(function: Callable[..., None]) -> int:
+    """Call `function` with a config's values, which flags override. Returns the exit code."""
+    parser = ArgumentParser(
+        description=inspect.getdoc(function).split("\n")[0], exit_on_error=False
+    )
+    parser.add_argument("--config", help="A YAML file with any of the options below.")
+    names = parser.add_function_arguments(function, as_group=False)
+    try:
+        path = parser.parse_args().config
+        saved = parser.parse_object(_read_config(Path(path), names)) if path else None
+        options = parser.parse_args(namespace=saved)
+        function(**{name: options[name] for name in names})
+    except (ArgumentError, OSError, ValueError) as error:
+        print("error:", *str(error).split(), file=sys.stderr)
+        return 2
+    return 0
+
+
+def _read_config(path: Path, names: list[str]) -> dict[str, str | None]:
+    """Values stay text, to be read as flags are: YAML alone would take 1e-4 for a word."""
+    raw = path.read_bytes()
+    encoding = next((name for mark, name in MARKS.items() if raw.startswith(mark)), "utf-8-sig")
+    try:
+        root = yaml.compose(raw.decode(encoding))
+    except UnicodeDecodeError as error:
+        raise ValueError(f"{path} is not UTF-8 or UTF-16 text. Save it as UTF-8.") from error
+    except yaml.YAMLError as error:
+        raise ValueError(f"{path} is not valid YAML (save it as UTF-8): {error}") from error
+    if root is not None and not isinstance(root, yaml.MappingNode):
+        raise ValueError(f"{path} must hold lines of the form `key: value`.")
+
+    values: dict[str, str | None] = {}
+    for key, value in root.value if root else ():
+        where = f"{path}, line {key.start_mark.line + 1}"
+        if key.value not in names:
+            close = difflib.get_close_matches(str(key.value), names, n=1)
+            hint = f"Did you mean {close[0]}?" if close else f"The keys are {', '.join(names)}."
+            raise ValueError(f"{where}: unknown key {key.value!r}. {hint}")
+        if key.value in values or not isinstance(value, yaml.ScalarNode):
+            raise ValueError(f"{where}: {key.value} must be given once, with a single value.")
+        values[key.value] = None if value.tag.endswith(":null") else value.value
+    return values

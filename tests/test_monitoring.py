@@ -1,0 +1,55 @@
+import dataclasses
+import subprocess
+import sys
+
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.tensorboard import SummaryWriter
+
+from tests.helpers import run
+from tests.problems import make_problem
+from torch_newton_cg import FiniteSum, NewtonCG, StepReport, TensorBoardHook, fit
+
+PROBLEM = make_problem("multiclass")
+
+
+def assert_logged(folder, reports):
+    events = EventAccumulator(str(folder)).Reload()
+    tags = {tag.split("/")[1]: tag for tag in events.Tags()["scalars"]}
+    assert {tag.split("/")[0] for tag in tags.values()} == {"progress", "samples", "solver"}
+    for name in {field.name for field in dataclasses.fields(StepReport)} - {"iteration", "status"}:
+        points = events.Scalars(tags[name])
+        assert [point.step for point in points] == [report.iteration for report in reports]
+        assert [p.value for p in points] == pytest.approx(
+            [float(getattr(r, name)) for r in reports]
+        )
+    texts = {tag: str(events.Tensors(tag)[-1].tensor_proto) for tag in events.Tags()["tensors"]}
+    assert "| tol | `1e-06` |" in texts["options/text_summary"]
+    assert "CONVERGED" in texts["status/text_summary"]
+
+
+def test_fit_logs_every_number(tmp_path):
+    result = fit(PROBLEM.model(), PROBLEM.loss_fn, PROBLEM.data, log_dir=tmp_path / "new")
+    assert_logged(tmp_path / "new", result.history)
+
+
+@pytest.mark.parametrize("own_writer", [False, True])
+def test_a_hook_that_is_never_closed_loses_nothing(tmp_path, own_writer):
+    model = PROBLEM.model()
+    optimizer = NewtonCG(model.parameters())
+    optimizer.register_report_hook(
+        TensorBoardHook(SummaryWriter(tmp_path) if own_writer else tmp_path)
+    )
+    assert_logged(tmp_path, run(optimizer, FiniteSum(model, PROBLEM.loss_fn, PROBLEM.data)))
+
+
+@pytest.mark.parametrize(("progress", "shown"), [(None, False), (False, False), (True, True)])
+def test_the_bar_stays_out_of_a_pipe_unless_asked(capsys, progress, shown):
+    fit(PROBLEM.model(), PROBLEM.loss_fn, PROBLEM.data, progress=progress)
+    assert ("gap" in capsys.readouterr().err) is shown
+
+
+def test_importing_loads_no_extra_and_not_tensorboard():
+    code = "import sys, torch_newton_cg; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"tensorboard", "sklearn", "torchvision", "jsonargparse"} & set(loaded)
