@@ -71,7 +71,9 @@ def test_max_passes_counts_every_row_and_is_never_overrun(budget, paper):
         seen.append(len(target))
         return 2 * F.binary_cross_entropy_with_logits(output, target)
 
-    result = fit(problem.model(), counting, problem.data, max_passes=budget, paper=paper, tuned=False)
+    result = fit(
+        problem.model(), counting, problem.data, max_passes=budget, paper=paper, tuned=False
+    )
     assert (
         sum(seen[3:]) <= result.passes * 50_000 + 0.5 <= budget * 50_000 + 1
     )  # 3 checks of the loss

@@ -4,6 +4,7 @@ from .method.report import Status, StepReport
 from .monitoring import TensorBoardHook
 from .optimizer import NewtonCG
 from .oracles.autograd.inexact import InexactObjective
+from .path import PathResult, fit_path
 from .problem import FiniteSum
 from .training import ConvergenceWarning, FitResult, fit
 
@@ -15,8 +16,10 @@ __all__ = [
     "FitResult",
     "InexactObjective",
     "NewtonCG",
+    "PathResult",
     "Status",
     "StepReport",
     "TensorBoardHook",
     "fit",
+    "fit_path",
 ]

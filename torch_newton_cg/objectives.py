@@ -42,30 +42,38 @@ class History:
 
 
 @dataclass
+class DifferenceNotice:
+    """Warns, once in an optimizer's life, that finite differences are in use."""
+
+    given: bool
+
+    def __call__(self, reason: str) -> None:
+        if not self.given:
+            warnings.warn(
+                f"The loss has no second derivative in autograd ({reason}). Finite differences of "
+                "gradients stand in for it, which is slower and less exact.",
+                stacklevel=2,
+            )
+        self.given = True
+
+
+@dataclass(frozen=True)
 class Objective:
     oracle: Oracle
     parameters: FlatParameters
     ranks: Ranks
     defaults: Method
     history: History
+    notice: DifferenceNotice
     used: Sequence[bool] | None = None
     changing: bool = False
     forced: dict[str, Any] = field(default_factory=dict)  # Parts that no option may replace.
 
-    def without_products(self, reason: str) -> None:
-        if not self.history.warned:
-            warnings.warn(
-                f"The loss has no second derivative in autograd ({reason}). Finite differences of "
-                "gradients stand in for it, which is slower and less exact.",
-                stacklevel=2,
-            )
-        self.history = replace(self.history, warned=True)
-
     def history_after(self, accepted: bool) -> History:
-        point = self.oracle
+        point, history = self.oracle, replace(self.history, warned=self.notice.given)
         if type(point) is not ClosurePoint:
-            return self.history
-        return replace(self.history, loss=point.taken if accepted else point.start.loss)
+            return history
+        return replace(history, loss=point.taken if accepted else point.start.loss)
 
 
 @contextlib.contextmanager
@@ -78,7 +86,7 @@ def opened(
     closure = Closure(given, flat, replay)  # It notes the caller's autocast before that is off.
     try:
         with contextlib.ExitStack() as stack:
-            stack.enter_context(torch.autocast(device.type, enabled=False))
+            stack.enter_context(torch.autocast(device.type, enabled=False, cache_enabled=False))
             # Neither fused attention nor compiled code has a second derivative.
             stack.enter_context(sdpa_kernel(SDPBackend.MATH))
             stack.enter_context(torch.compiler.set_stance("force_eager"))
@@ -103,33 +111,33 @@ def opened(
 def _finite_sum(
     problem: FiniteSum, flat: FlatParameters, replay: Replay, history: History
 ) -> Objective:
-    task = problem._task
+    task, notice = problem._task, DifferenceNotice(history.warned)
     for module in task.model.modules():
         replay.watch(module)
     with replay.evaluation(counts=False):
         prepared = problem._prepare(flat.tensors)
     if isinstance(prepared, LinearOracle):
         defaults = recipes.SPARSE_HEAD if prepared.head.features.sparse else recipes.FINITE_SUM
-        return Objective(prepared, prepared.parameters, task.shard.ranks, defaults, history)
-    oracle = AutogradOracle(prepared, replay, lambda reason: objective.without_products(reason))
-    objective = Objective(
-        oracle, flat, task.shard.ranks, recipes.FINITE_SUM, history, prepared.used
+        return Objective(prepared, prepared.parameters, task.shard.ranks, defaults, history, notice)
+    oracle = AutogradOracle(prepared, replay, notice)
+    return Objective(
+        oracle, flat, task.shard.ranks, recipes.FINITE_SUM, history, notice, prepared.used
     )
-    return objective
 
 
 def _inexact(
     given: InexactObjective, flat: FlatParameters, replay: Replay, history: History
 ) -> Objective:
-    point = InexactPoint(given, flat, replay, lambda reason: objective.without_products(reason))
+    notice = DifferenceNotice(history.warned)
+    point = InexactPoint(given, flat, replay, notice)
     point.fingerprint = f"inexact {type(given).__name__}"
-    objective = Objective(point, flat, Ranks(), recipes.FIXED_CLOSURE, history)
-    objective.forced["gradient_sample"] = AskedGradient()
-    return objective
+    forced = {"gradient_sample": AskedGradient()}
+    return Objective(point, flat, Ranks(), recipes.FIXED_CLOSURE, history, notice, forced=forced)
 
 
 def _closure(closure: Closure, history: History, batches: str, noisy: bool) -> Objective:
-    point = ClosurePoint(closure, lambda reason: objective.without_products(reason))
+    notice = DifferenceNotice(history.warned)
+    point = ClosurePoint(closure, notice)
     loss, last = point.start.loss, history.loss
     repeats = last is not None and (
         abs(loss - last) <= ROUND_OFF_ULPS * closure.parameters.eps * abs(last)
@@ -143,10 +151,9 @@ def _closure(closure: Closure, history: History, batches: str, noisy: bool) -> O
     changing = not looks_fixed if batches == "auto" else batches == "changing"
     point.fingerprint = "changing closure" if changing else f"fixed closure {history.changes}"
     defaults = recipes.CHANGING_BATCHES if changing else recipes.FIXED_CLOSURE
-    objective = Objective(
-        point, closure.parameters, closure.ranks, defaults, history, point.used, changing
+    return Objective(
+        point, closure.parameters, closure.ranks, defaults, history, notice, point.used, changing
     )
-    return objective
 
 
 def _cause(given: Any, parameters: Sequence[Tensor]) -> str:

@@ -1,6 +1,7 @@
 """The parts of the method, for the keywords of `NewtonCG`. `docs/reference.md` lists them."""
 
-from .method.damping import Anchor, GradientDamping, NoDamping
+from .method.anchor import Anchor
+from .method.damping import GradientDamping, NoDamping
 from .method.forcing import ConstantForcing, EisenstatWalker, GradientForcing
 from .method.line_search import Armijo, BoundedNoise, DynamicAccuracy
 from .method.sampling import (

@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from .method.anchor import Anchor
 from .method.checks import check_count
-from .method.damping import Anchor, GradientDamping, NoDamping
+from .method.damping import GradientDamping, NoDamping
 from .method.forcing import ConstantForcing, GradientForcing
 from .method.iteration import Method
 from .method.line_search import Armijo
@@ -46,15 +47,19 @@ FINITE_SUM = Method(
 # Taking rows out of a sparse matrix and transposing them costs more than a solve saves.
 SPARSE_HEAD = replace(FINITE_SUM, gradient_sample=AllRows(), hessian_sample=AllRows())
 
-FIXED_CLOSURE = replace(SPARSE_HEAD, forcing=GradientForcing(eta_max=0.1))
+# A closure is seldom convex, and from a far start bold steps end on plateaus.
+FIXED_CLOSURE = replace(
+    SPARSE_HEAD, forcing=GradientForcing(eta_max=0.1), damping=GradientDamping(strength=1.0)
+)
 
 CHANGING_BATCHES = replace(
     FIXED_CLOSURE,
     forcing=ConstantForcing(0.1),
     damping=Anchor(),
     preconditioner=RunningKronecker(),
-    max_cg_iterations=2,
-    line_search=Armijo(trials=4),
+    max_cg_iterations=1,  # More fit the batch better, and the model no better for their cost.
+    # A step that realises less than this share of its slope has met the network's nonlinearity.
+    line_search=Armijo(c=0.4, trials=4),
 )
 
 _REQUIRED_METHODS = {

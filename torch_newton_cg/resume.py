@@ -26,23 +26,18 @@ class Resumable:
     history: list[StepReport]
 
     def __post_init__(self) -> None:
-        self.model, self.ranks = self.problem._task.model, self.problem._task.shard.ranks
+        self.ranks = self.problem._task.shard.ranks
         decays, _ = read_groups(self.optimizer.param_groups)
         state = self.optimizer._state
         with opened(self.problem, list(decays), state.history, "auto", noisy=False) as objective:
             fingerprint = objective.oracle.fingerprint
         self.identity = {
-            "model": repr([(name, tuple(t.shape), t.dtype) for name, t in self._tensors().items()]),
+            "model": repr(
+                [(name, tuple(t.shape), t.dtype) for name, t in self.problem._trained().items()]
+            ),
             "data or loss": fingerprint,
             "weight_decay": repr(list(decays.values())),
         }
-
-    def _tensors(self) -> dict[str, torch.Tensor]:
-        """All that training changes. A frozen backbone would only make the file large."""
-        trained: dict[str, torch.Tensor] = {
-            name: p for name, p in self.model.named_parameters() if p.requires_grad
-        }
-        return trained if self.problem.tuned else trained | dict(self.model.named_buffers())
 
     def save(self) -> None:
         random_states = self.ranks.gather(torch.get_rng_state())
@@ -50,7 +45,9 @@ class Resumable:
             self.checkpoint.save(
                 {
                     "identity": self.identity,
-                    "model": {name: tensor.detach() for name, tensor in self._tensors().items()},
+                    "model": {
+                        name: tensor.detach() for name, tensor in self.problem._trained().items()
+                    },
                     "optimizer": self.optimizer.state_dict(),
                     "history": encode(self.history),
                     "random_states": random_states,
@@ -70,7 +67,7 @@ class Resumable:
             memory = replace(state.memory, status=Status.RUNNING, idle=0)
             self.optimizer._state = replace(state, tol=tol, memory=memory)
         with torch.no_grad():
-            for name, tensor in self._tensors().items():
+            for name, tensor in self.problem._trained().items():
                 tensor.copy_(saved["model"][name])
         self.history[:] = decode(saved["history"], torch.device("cpu"))
         if not self.problem.tuned:  # Dropout goes on with the masks that it would have drawn.

@@ -90,6 +90,8 @@ def encode(value: Any) -> Any:
         return {"class": NAMES[type(value)], **entries}
     if isinstance(value, Status):
         return {"class": "status", "name": value.name}
+    if isinstance(value, dict):
+        return {"class": "dict", **{key: encode(item) for key, item in value.items()}}
     if isinstance(value, list):
         return list(map(encode, value))
     if hasattr(value, "item") and not isinstance(value, Tensor):  # A NumPy scalar.
@@ -103,7 +105,7 @@ def decode(value: Any, device: torch.device) -> Any:
         return (
             Status[value["name"]]
             if value["class"] == "status"
-            else CLASSES[value["class"]](**entries)
+            else (CLASSES | {"dict": dict})[value["class"]](**entries)
         )
     if isinstance(value, list):
         return [decode(item, device) for item in value]

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from .checks import check_positive
-from .iterate import Iterate, dot, norm
+from .iterate import Iterate, norm
 from .protocols import Curvature, Gradient, KeptLogits
 
 # The damping would hide part of the decrement from the stop test, so it is off in an iteration
@@ -18,13 +18,13 @@ from .protocols import Curvature, Gradient, KeptLogits
 CONTRACTION_RANGE = (0.01, 0.4)
 # The factor rises after a step whose minimum lay before the first length, and falls after one
 # whose minimum lay beyond the second.
-OVERSHOT, HELD_BACK = 0.5, 0.85
+OVERSHOT, HELD_BACK, RISE, FALL = 0.5, 0.85, 4, 2
 # Rows' worth of curvature that is granted to each feature while the gradient is sampled.
 BLIND_ROWS = 8
 # Below this the damping of a bias, which has no penalty to compare with, is negligible.
 SLIGHT = 1e-5
 METRIC_MEMORY = 0.5  # The metric falls by no more than this factor in one iteration.
-SIGNAL_GAIN = 0.1
+STEEPEST = 1e3  # A saturated start has no curvature to measure its slope by.
 FACTOR_RANGE = (1e-12, 1e8)
 
 
@@ -34,10 +34,10 @@ class Damped:
 
     shift: Tensor
     strength: float = 0.0
-    factor: float = 1.0
     anchor: float = 0.0
-    metric: Tensor | None = None
     hides: bool = False  # Whether it may hide much of the decrement from the stop test.
+    #: What the rule wants back as `memory.damping` in the next iteration.
+    notes: dict[str, Any] = field(default_factory=dict)
 
 
 class Damping(Protocol):
@@ -68,28 +68,28 @@ class GradientDamping:
 
     def damp(self, at: Iterate, gradient: Gradient, curvature: Curvature) -> Damped:
         memory = at.memory
-        factor = memory.damping_factor
+        notes: dict[str, Any] = {"factor": 1.0, "slope": math.inf, "metric": None, **memory.damping}
+        factor = notes["factor"]
         # An overshoot that the Hessian sample explains is mended by a larger sample.
         length = memory.best_length * max(memory.curvature_ratio, 1.0)
         if memory.best_length < OVERSHOT and length < 1:
-            factor *= 4
+            factor *= RISE
         elif length > HELD_BACK:
-            factor /= 2
+            factor /= FALL
         factor = min(max(factor, FACTOR_RANGE[0]), FACTOR_RANGE[1])
         contraction = min(max(memory.gap_contraction, CONTRACTION_RANGE[0]), CONTRACTION_RANGE[1])
         if memory.gap * contraction <= at.stop_gap:
             return Damped(
-                at.decay + _round_off(at, gradient, curvature), factor=factor, metric=memory.metric
+                at.decay + _round_off(at, gradient, curvature), notes=notes | {"factor": factor}
             )
 
         metric = curvature.metric()
-        if (
-            memory.metric is not None and memory.metric is not metric
-        ):  # A parameter whose effect fades must not run off.
-            metric = torch.maximum(metric, METRIC_MEMORY * memory.metric)
+        if notes["metric"] is not None:  # A parameter whose effect fades must not run off.
+            metric = torch.maximum(metric, METRIC_MEMORY * notes["metric"])
         scaled = torch.where(metric > 0, gradient.value * (metric + at.decay).rsqrt(), 0)
         loss = max(abs(gradient.loss), at.eps * abs(memory.first_loss or 0.0))
-        slope = min(norm(scaled) / math.sqrt(loss), 1e3) if loss else 1.0
+        slope = min(norm(scaled) / math.sqrt(loss), STEEPEST) if loss else 1.0
+        slope = min(slope, notes["slope"])  # In a curved valley the gradient swings widely.
         mu = self.strength * factor * slope
         shift = at.decay.add(metric, alpha=mu)
         if gradient.size < at.size and isinstance(at.point, KeptLogits):
@@ -99,7 +99,8 @@ class GradientDamping:
         slight = mu < SLIGHT and bool(at.decay.any())
         slight = slight and bool(((shift <= 2 * at.decay) | (at.decay == 0)).all())
         hides = not (slight and isinstance(at.point, KeptLogits))
-        return Damped(shift, mu, factor, metric=metric, hides=hides)
+        notes = {"factor": factor, "slope": slope, "metric": metric}
+        return Damped(shift, mu, hides=hides, notes=notes)
 
 
 def _round_off(at: Iterate, gradient: Gradient, curvature: Curvature) -> Tensor:
@@ -109,29 +110,3 @@ def _round_off(at: Iterate, gradient: Gradient, curvature: Curvature) -> Tensor:
     """
     harmless = at.decay * at.x * at.x <= at.tol * abs(gradient.loss) / len(at.x)
     return torch.where(harmless, at.eps * curvature.diagonal(), 0)
-
-
-@dataclass(frozen=True)
-class Anchor:
-    """For changing batches: add `mu M`, where M is the running curvature of past batches.
-
-    A step then fits its batch only as far as it does not undo the others, and its length is
-    about `1 / (1 + mu)`. mu grows by `growth` with each batch whose gradient is all noise, so
-    the steps come to average the batches. It falls while new gradients bear out the last step.
-    """
-
-    start: float = 2.0
-    growth: float = 0.1
-
-    def __post_init__(self) -> None:
-        check_positive("start", self.start)
-        check_positive("growth", self.growth)
-
-    def damp(self, at: Iterate, gradient: Gradient, curvature: Curvature) -> Damped:
-        memory = at.memory
-        anchor = max(memory.anchor, self.start)
-        if memory.step is not None and memory.decrement > 0:
-            # The share of the last step's descent that this independent batch confirms.
-            signal = min(max(-dot(gradient.value, memory.step) / memory.decrement, -1.0), 1.0)
-            anchor = anchor * math.exp(-SIGNAL_GAIN * signal) + self.growth * (1 - signal)
-        return Damped(at.decay, anchor=max(anchor, self.start))

@@ -78,7 +78,7 @@ class Method:
         inverse = at.memory.inverse
         # Rebuilding once CG has spent as much as a build costs wastes at most half of the work.
         # The stop test, for which the damping goes off, also needs an inverse that it can trust.
-        testing = at.memory.damping and not damped.strength
+        testing = at.memory.was_damped and not damped.strength
         if inverse is None or at.memory.inverse_debt >= inverse.cost or testing:
             inverse = self.preconditioner.build(curvature, damped.shift, at)
         return System(sample, curvature, damped, inverse)
@@ -160,10 +160,8 @@ def _conclude(
         sufficient_size=verdict.sufficient_size,
         hessian_size=system.sample.size,
         curvature_ratio=_curvature_ratio(at, system, solve, trial),
-        damping=damped.strength,
-        damping_factor=damped.factor,
-        metric=None if trial.restarts else damped.metric,
-        anchor=damped.anchor,
+        was_damped=damped.strength > 0,
+        damping={} if trial.restarts else damped.notes,
         inverse=None if trial.restarts else system.inverse,
         inverse_debt=solve.iterations * system.sample.size + (0 if fresh else last.inverse_debt),
         best_loss=min(last.best_loss, trial.start_loss) if gradient.size == at.size else math.inf,

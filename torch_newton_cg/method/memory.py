@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
 
@@ -37,10 +38,8 @@ class Memory:
     sufficient_size: float = math.inf  # Rows whose sampling noise is negligible beside tol.
     hessian_size: int = 0
     curvature_ratio: float = 1.0  # True over sampled curvature, along the last direction.
-    damping: float = 0.0
-    damping_factor: float = 1.0
-    metric: Tensor | None = None
-    anchor: float = 0.0
+    was_damped: bool = False
+    damping: dict[str, Any] = field(default_factory=dict)  # The damping rule's own notes.
 
     inverse: Inverse | None = None
     inverse_debt: float = 0.0  # Rows of Hessian products spent since it was built.

@@ -21,6 +21,7 @@ SUSPICIOUS_IDLE, HOPELESS_IDLE = 3, 40
 NOISE_SHARE = 0.25
 # The decrement measures the gap only if the curvature outlasts the step. A huge row that is about
 # to be fitted makes the Hessian look steep, and then vanishes from it.
+STILL_FALLING = 0.9
 LASTING_CURVATURE, FAST_CONTRACTION, WIDE_MARGIN = 0.6, 0.05, 0.003
 # The loss has fallen by this factor before a run looks for a ray of endless descent, whose far end
 # is this many times the unpenalised parameters away.
@@ -74,6 +75,13 @@ def judge(
 
 def _model_holds(at: Iterate, trial: Trial, gap: float, idle: int) -> bool:
     """Whether the quadratic model reaches to the optimum, or else the gap has a wide margin."""
+    # A closure's user often wants the parameters themselves, whose error is the root of the gap.
+    if (
+        at.size == 1
+        and trial.exact
+        and max(at.tol**2, at.eps) < gap < STILL_FALLING * at.memory.gap
+    ):
+        return False
     if gap <= WIDE_MARGIN * at.tol:
         return True
     if trial.curvature_left < LASTING_CURVATURE:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import hashlib
 import inspect
+import zlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from ..data.batch import Batch, numbered, tensors_in
-from ..data.rows import Rows
+from ..data.rows import Rows, TensorRows
 from ..data.shards import Shard
 from .tape import Call, Tape
 from .validation import (
@@ -26,6 +27,9 @@ from .validation import (
 
 # Rows in the first batch, and in a backbone's batches, when no loader gives a size.
 DEFAULT_BATCH = 256
+# Rows on which a model and its data are tried out.
+PROBE_ROWS = 16
+CHECKED_NUMBERS = 2**19
 
 
 @dataclass(frozen=True)
@@ -73,15 +77,43 @@ class Task:
         takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
         return None if takes_any else frozenset(parameters)
 
+    @functools.cached_property
+    def first_rows(self) -> tuple[Batch, bool]:
+        """A few rows, and whether reading them again gives other inputs, as augmentation does."""
+        rows = torch.arange(min(self.batch_size or PROBE_ROWS, PROBE_ROWS, len(self.rows)))
+        with torch.random.fork_rng(devices=[]):
+            first, again = (next(self.rows.read(rows, len(rows))) for _ in range(2))
+        return first, _checksum(first.inputs) != _checksum(again.inputs)
+
     def fingerprint(self, evidence: Iterable[Any]) -> str:
-        """A digest of the evidence on all ranks. Tensors count by some evenly spaced entries."""
-        digest = hashlib.sha256(repr(len(self.rows)).encode())
-        for item in (*evidence, self.weights):
-            for tensor in tensors_in(item):
-                tensor = (tensor if tensor.layout == torch.strided else tensor.values()).detach()
-                tensor = torch.atleast_1d(tensor)
-                entries = tensor[:: max(tensor.numel() // 2**16, 1)]
-                digest.update(entries.cpu().double().contiguous().numpy().tobytes())
-            digest.update(item.encode() if isinstance(item, str) else b"")
-        joined = "".join(self.shard.ranks.gather(digest.hexdigest()))
-        return hashlib.sha256(joined.encode()).hexdigest()[:32]
+        """A digest of the data, the frozen parameters and further evidence, on all ranks.
+
+        It covers only what was given, since what was computed differs between machines.
+        """
+        items = [
+            *evidence,
+            self.weights,
+            [p for p in self.model.parameters() if not p.requires_grad],
+        ]
+        if isinstance(self.rows, TensorRows):
+            items += [self.rows.whole.inputs, self.rows.whole.target, self.rows.subset]
+        elif len(self.rows):
+            batch, augmented = self.first_rows
+            items += [] if augmented else [batch.inputs, batch.target]
+        own = [
+            len(self.rows),
+            *(item if isinstance(item, str) else _checksum(item) for item in items),
+        ]
+        return hashlib.sha256(repr(self.shard.ranks.gather(own)).encode()).hexdigest()[:32]
+
+
+def _checksum(tree: Any) -> int:
+    """Of each tensor, or of evenly spaced rows of a large one."""
+    checksum = 0
+    for tensor in tensors_in(tree):
+        tensor = torch.atleast_1d(tensor if tensor.layout == torch.strided else tensor.values())
+        entries = tensor.detach()[:: max(tensor.numel() // CHECKED_NUMBERS, 1)].cpu().flatten()
+        if entries.numel():
+            packed = entries.clone(memory_format=torch.contiguous_format).view(torch.uint8)
+            checksum = zlib.crc32(packed.numpy().data, checksum)
+    return checksum

@@ -61,10 +61,10 @@ class Kronecker:
         # Without layers a network's diagonal does more harm than good to the first CG iterations.
         if not sketch.layers and not (sketch.splits and len(curvature.parameters.sizes) <= 2):
             return None
-        return invert(sketch, shift, curvature.parameters.sizes, COST_IN_PRODUCTS * curvature.size)
+        return _invert(sketch, shift, curvature.parameters.sizes, COST_IN_PRODUCTS * curvature.size)
 
 
-def invert(sketch: Sketch, shift: Tensor, sizes: list[int], cost: float) -> KroneckerInverse:
+def _invert(sketch: Sketch, shift: Tensor, sizes: list[int], cost: float) -> KroneckerInverse:
     """Approximately `(sketch + diag(shift))^-1`, a layer's factors sharing its shift."""
     shifts, layers = shift.split(sizes), []
     for layer in sketch.layers:
@@ -80,18 +80,21 @@ def invert(sketch: Sketch, shift: Tensor, sizes: list[int], cost: float) -> Kron
         share = math.sqrt(float((columns / (inputs + columns).clamp(min=1e-30)).median()))
         share = max(share, 1e-3)
         inverses = (
-            _inverse(layer.inputs, columns / share),
-            _inverse(layer.outputs, share * mean_output),
+            shifted_inverse(layer.inputs, columns / share),
+            shifted_inverse(layer.outputs, share * mean_output),
         )
         layers.append([layer.weight, layer.bias, *inverses])
-    diagonal = sketch.diagonal + shift
-    reciprocals = torch.where(diagonal > 0, diagonal.reciprocal(), 1.0).nan_to_num_(1.0, 1.0)
+    reciprocals = safe_reciprocal(sketch.diagonal + shift)
     return KroneckerInverse(
         cost=cost, trust=TRUST, sizes=sizes, layers=layers, reciprocals=reciprocals
     )
 
 
-def _inverse(factor: Tensor, shift: Tensor | float) -> Tensor:
+def safe_reciprocal(diagonal: Tensor) -> Tensor:
+    return torch.where(diagonal > 0, diagonal.reciprocal(), 1.0).nan_to_num_(1.0, 1.0)
+
+
+def shifted_inverse(factor: Tensor, shift: Tensor | float) -> Tensor:
     diagonal = diagonal_of(factor) + shift
     diagonal = torch.where(diagonal > 0, diagonal, diagonal.mean().clamp(min=1e-20))
     if factor.ndim == 1:

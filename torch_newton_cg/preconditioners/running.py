@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..method.iterate import Iterate
 from ..method.protocols import Curvature, Operator
-from ..oracles.autograd.sketch import Factors, Sketch
+from ..oracles.autograd.sketch import Factors, Sketch, diagonal_of
 from .dense import graph_curvature
-from .kronecker import KroneckerInverse, invert
+from .kronecker import KroneckerInverse, safe_reciprocal, shifted_inverse
 
 # The averages forget with this factor at each update.
 DECAY = 0.9
@@ -20,8 +20,13 @@ DECAY = 0.9
 # but within these bounds.
 UPDATE_SHARE, LONGEST_PAUSE = 0.1, 10
 REFACTOR_SHARE, LONGEST_REUSE = 0.3, 30
-# Directions in which no batch has had curvature get this share of the mean curvature.
-FLOOR = 1.0
+# Each factor gets this share of its mean diagonal added. Whitening a layer's inputs is safe, but
+# the output factor comes from random draws and changes fast, so it counts for less.
+INPUT_FLOOR, OUTPUT_FLOOR = 0.1, 1.0
+# Other parameters get this share of the whole model's mean, which bounds a rare embedding's step.
+DIAGONAL_FLOOR = 0.03
+# The layers' steps add up at the output, which factors for single layers cannot see.
+LAYER_WEIGHT = 3.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,8 +61,7 @@ class RunningKronecker:
         if last and steps < last.next_refactor:
             inverse, next_refactor = last.inverse, last.next_refactor
         else:
-            sizes = curvature.parameters.sizes
-            inverse = invert(sketch, shift + _floor(sketch, sizes), sizes, cost=0.0)
+            inverse = _invert(sketch, shift, curvature.parameters.sizes)
             next_refactor = steps + min(int(REFACTOR_SHARE * steps) + 1, LONGEST_REUSE)
         return RunningInverse(
             steps=steps,
@@ -83,5 +87,17 @@ def _blend(last: RunningInverse, new: Sketch, share: float) -> Sketch:
     return Sketch(list(layers.values()), last.diagonal.lerp(new.diagonal, share), new.splits)
 
 
-def _floor(sketch: Sketch, sizes: list[int]) -> Tensor:
-    return torch.full_like(sketch.diagonal, FLOOR * float(sketch.diagonal.mean()))
+def _invert(sketch: Sketch, shift: Tensor, sizes: list[int]) -> KroneckerInverse:
+    shifts, layers = shift.split(sizes), []
+    for layer in sketch.layers:
+        inputs, outputs = (float(diagonal_of(f).mean()) for f in (layer.inputs, layer.outputs))
+        if not 0 < outputs < math.inf:
+            continue
+        input_shift = INPUT_FLOOR * inputs + float(shifts[layer.weight].mean()) / outputs
+        by_input = shifted_inverse(layer.inputs, input_shift)
+        by_output = shifted_inverse(layer.outputs, OUTPUT_FLOOR * outputs) / LAYER_WEIGHT
+        layers.append([layer.weight, layer.bias, by_input, by_output])
+    diagonal = sketch.diagonal + shift + DIAGONAL_FLOOR * sketch.diagonal.mean()
+    return KroneckerInverse(
+        cost=0.0, trust=1.0, sizes=sizes, layers=layers, reciprocals=safe_reciprocal(diagonal)
+    )

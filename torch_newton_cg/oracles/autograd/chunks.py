@@ -10,15 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from ...data.batch import Batch, numbered
-from ...data.rows import TensorRows
 from ...method.protocols import Sample
 from ..flat import FlatParameters, wide_sum
 from ..tape import Call
-from ..task import Task
+from ..task import PROBE_ROWS, Task
 from ..validation import BINARY_LOSSES, CLASS_LOSSES, check_call_targets
 from .graph import Graph, Recording, loss_gradient
 
-PROBE_ROWS = 16
 # With no batch size given, a chunk's graph is about this large.
 CHUNK_BYTES, MAX_CHUNK_ROWS = 2**26, 2**14
 # A graph that has been differentiated with a graph of its own is about this many times larger.
@@ -99,8 +97,7 @@ class Chunks:
 
     def _probe(self, evidence: list[Any]) -> list[bool]:
         task, saved = self.task, []
-        size = min(task.batch_size or PROBE_ROWS, PROBE_ROWS, len(task.rows))
-        batch = next(iter(task.rows.read(torch.arange(size), size))).like(self.like)
+        batch = task.first_rows[0].like(self.like)
         held = {
             tensor.untyped_storage().data_ptr()
             for tensor in task.model.state_dict().values()
@@ -125,10 +122,6 @@ class Chunks:
                 a for a in (*call.args, *call.kwargs.values()) if isinstance(a, int | float)
             ]
             evidence += [call.name, repr(constants), list(call.kwargs.values())]
-        if isinstance(task.rows, TensorRows):
-            evidence += [task.rows.whole.inputs, task.rows.whole.target, task.rows.subset]
-        else:  # The inputs may be augmented, and differ from one reading to the next.
-            evidence.append(batch.target)
         return [piece is not None for piece in loss_gradient(loss, self.parameters)]
 
     def _check_all_targets(self, batch: Batch, calls: list[Call]) -> None:

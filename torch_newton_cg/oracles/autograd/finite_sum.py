@@ -86,6 +86,7 @@ class AutogradPoint:
 
     def curvature(self, sample: Sample, gauss_newton: bool) -> GraphCurvature:
         size, parameters = sample.size, self.parameters
+        self.meter.charge(size)
         holds_rows, holds_graphs = self.chunks.fits_memory(size)
         held = list(self.chunks.read(sample)) if holds_rows else None
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from ...data.batch import Batch, numbered, tensors_in
+from ...data.batch import numbered
 from ...data.loaders import LoaderRows
 from ...data.rows import TensorRows
 from ..flat import FlatParameters
@@ -57,7 +57,7 @@ def linear_oracle(task: Task, parameters: Sequence[Tensor]) -> LinearOracle | No
     loss = row_loss(function, options, target, task.weights, layer.weight, task.shard)
     trained = [p for p in layer.parameters() if p.requires_grad]
     head = Head(features, loss, layer.weight, layer.bias, len(trained) == 2, task.shard)
-    evidence = [function.__name__, repr(options), target, head.square_norms, head.fixed_bias]
+    evidence = [function.__name__, repr(options), target]
     return LinearOracle(head, FlatParameters(trained), task.fingerprint(evidence))
 
 
@@ -86,7 +86,7 @@ def _extract(task: Task, layer: nn.Linear) -> Extract | None:
             "computed in eval mode, and its statistics left as they were. Call model.eval().",
             stacklevel=2,
         )
-    if extract and (random_model or _is_augmented(rows, batch)):
+    if extract and (random_model or task.first_rows[1]):
         warnings.warn(
             "The features of a row are random, as under augmentation. Each row was drawn once, and "
             "the head is fitted to that draw. For several draws, repeat the data set.",
@@ -168,14 +168,6 @@ def _same_loss(a: Reading, b: Reading) -> bool:
 def _equal(a: Any, b: Any) -> bool:
     both = isinstance(a, Tensor) and isinstance(b, Tensor)
     return torch.equal(a, b) if both else type(a) is type(b) and a == b
-
-
-def _is_augmented(rows: object, first: Batch) -> bool:
-    if not isinstance(rows, LoaderRows):
-        return False
-    with torch.random.fork_rng(devices=[]):
-        (again,) = rows.stream(torch.arange(first.size), first.size)
-    return not all(map(torch.equal, tensors_in(first.inputs), tensors_in(again.inputs)))
 
 
 @contextlib.contextmanager

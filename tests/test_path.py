@@ -1,0 +1,59 @@
+from dataclasses import replace
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from tests.helpers import flat
+from tests.problems import make_problem
+from torch_newton_cg import fit, fit_path
+
+WHOLE = make_problem("multiclass", rows=1080, width=20)
+TRAIN, HELD_OUT = replace(WHOLE, x=WHOLE.x[:80], y=WHOLE.y[:80]), (WHOLE.x[80:], WHOLE.y[80:])
+DECAYS = [1e-4, 10.0, 3e-2, 1e-3, 1.0]
+
+
+@pytest.mark.parametrize("tuned", [True, False])
+def test_each_fit_is_optimal_and_the_model_ends_at_the_best(tuned, tmp_path):
+    model, probe = TRAIN.model(), TRAIN.model()
+    path = fit_path(
+        model,
+        TRAIN.loss_fn,
+        TRAIN.data,
+        weight_decays=DECAYS,
+        validation=HELD_OUT,
+        log_dir=tmp_path,
+        tuned=tuned,
+    )
+    for decay, state, score in zip(DECAYS, path.parameters, path.validation_losses, strict=True):
+        probe.load_state_dict(state)
+        assert replace(TRAIN, weight_decay=decay).gap(probe) < 1e-5
+        assert score == pytest.approx(TRAIN.loss_fn(probe(HELD_OUT[0]), HELD_OUT[1]).item())
+    assert path.best_weight_decay == 3e-2
+    assert torch.equal(model.weight, path.parameters[2]["weight"])
+    logged = EventAccumulator(str(tmp_path)).Reload().Scalars("path/validation_loss")
+    expected = [path.validation_losses[index] for index in (1, 4, 2, 3, 0)]
+    assert [point.value for point in logged] == pytest.approx(expected)
+
+
+def test_warm_starts_save_passes_and_end_at_the_weakest_penalty():
+    decays, model = torch.logspace(-4, -1, 12), TRAIN.model()
+    path = fit_path(model, TRAIN.loss_fn, TRAIN.data, weight_decays=decays)
+    cold = [fit(TRAIN.model(), TRAIN.loss_fn, TRAIN.data, weight_decay=float(d)) for d in decays]
+    assert sum(r.passes for r in path.results) < 0.8 * sum(r.passes for r in cold)
+    assert (path.best_index, path.validation_losses) == (0, None)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"weight_decays": []}, "empty"),
+        ({"weight_decays": [1, -1]}, "weight_decays"),
+        ({"weight_decays": [1], "validation": (HELD_OUT[0], HELD_OUT[1] + 1)}, "out of range"),
+    ],
+)
+def test_bad_input_fails_before_any_fit(options, message):
+    model = TRAIN.model()
+    with pytest.raises(ValueError, match=message):
+        fit_path(model, TRAIN.loss_fn, TRAIN.data, **options)
+    assert not flat(model).any()
