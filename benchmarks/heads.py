@@ -19,7 +19,7 @@ from .peers import Trace, as_arrays, logistic_regression, torch_lbfgs
 from .race import optimum, ours, warm_up
 
 SWEEP_ROWS, SWEEP_DECAYS = 10_000, [10 ** (-1 - 4 * k / 19) for k in range(20)]
-ABLATION_PASSES = 300
+ABLATION_PASSES = 200
 
 
 def one_pass(data_dir: Path) -> None:
@@ -31,7 +31,8 @@ def one_pass(data_dir: Path) -> None:
     peer = timed(lambda: logistic_regression(tall, "newton-cholesky").fit(*as_arrays(tall)))
     gap, passes = max(r.objective / best - 1 for r in runs), max(r.result.passes for r in runs)
     print(
-        f"{seconds:.2f} s, gap {gap:.0e}, {passes:.2f} passes: {peer / seconds:.0f}x newton-cholesky ({peer:.1f} s)"
+        f"{seconds:.2f} s, gap {gap:.0e}, {passes:.2f} passes: "
+        f"{peer / seconds:.0f}x newton-cholesky ({peer:.1f} s)"
     )
     for workload in (workloads.tall(data_dir, 400_000), tall):
         passes = statistics.median(ours(workload, tol=1e-2, seed=s).result.passes for s in range(5))
@@ -55,7 +56,7 @@ def ablation(data_dir: Path) -> None:
         "+ rows by curvature": {"hessian_sample": parts.AdaptiveHessian()},
     }
     warnings.simplefilter("ignore", ConvergenceWarning)
-    for name in ("pixels", "intents_weak", "flights"):
+    for name in ("pixels", "intents_weak", "a9a"):
         workload, options = workloads.WORKLOADS[name](data_dir), {}
         best = optimum(name, workload)
         for label, change in changes.items():
@@ -64,7 +65,8 @@ def ablation(data_dir: Path) -> None:
                 workload, paper=True, max_passes=ABLATION_PASSES, max_iter=40, seed=0, **options
             )
             print(
-                f"{name} {label}: {run.seconds:.2f} s, {run.result.passes:.0f} passes, gap {run.objective / best - 1:.0e}",
+                f"{name} {label}: {run.seconds:.2f} s, {run.result.passes:.0f} passes, "
+                f"gap {run.objective / best - 1:.0e}",
                 flush=True,
             )
 
@@ -113,7 +115,8 @@ def limit(data_dir: Path) -> None:
     run = sorted((ours(pixels, seed=seed) for seed in range(3)), key=lambda run: run.seconds)[1]
     read = statistics.median(timed(pixels.features.sum) for _ in range(50))
     print(
-        f"{run.seconds:.2f} s, {run.result.passes:.0f} passes of {read * 1e3:.1f} ms: {run.seconds / (run.result.passes * read):.1f}x"
+        f"{run.seconds:.2f} s, {run.result.passes:.0f} passes of {read * 1e3:.1f} ms: "
+        f"{run.seconds / (run.result.passes * read):.1f}x"
     )
 
 

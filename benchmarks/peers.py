@@ -169,7 +169,8 @@ def scikit_learn(solver: str) -> Callable[[Trace], None]:
                 trace.points.append((seconds, gap))
                 if gap <= trace.workload.gap:
                     return
-                step += 1 if gap < 30 * trace.workload.gap else 2
+                # The gap falls at most as the square of the tolerance: tenfold for each step.
+                step += max(1, int(math.log10(gap / trace.workload.gap)))
 
     return run
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 import argparse
 import json
 import math
+import resource
 import statistics
 import time
 import warnings
@@ -27,11 +28,12 @@ class Run:
     seconds: float
     objective: float
     result: FitResult
+    model: torch.nn.Linear
 
 
-def ours(workload: Workload, **options: object) -> Run:
+def ours(workload: Workload, model: torch.nn.Linear | None = None, **options: object) -> Run:
     """One whole call of `fit`, with its set-up and its stop test."""
-    model, data = workload.model(), (workload.features, workload.targets)
+    model, data = model or workload.model(), (workload.features, workload.targets)
     options = {
         "weight_decay": workload.weight_decay,
         "tol": workload.gap,
@@ -40,15 +42,15 @@ def ours(workload: Workload, **options: object) -> Run:
     start = time.perf_counter()
     result = fit(model, workload.loss_fn, data, **options)
     seconds = time.perf_counter() - start
-    return Run(seconds, workload.objective(model.weight, model.bias), result)
+    return Run(seconds, workload.objective(model.weight, model.bias), result, model)
 
 
-def optimum(name: str, workload: Workload) -> float:
-    """From a fit a hundred times tighter than the race. No peer may end below it by much."""
+def optimum(name: str, workload: Workload, start: torch.nn.Linear | None = None) -> float:
+    """From a fit a hundred times tighter than the race."""
     path = CACHE / f"{name}.optimum"
     if not path.exists():
         CACHE.mkdir(parents=True, exist_ok=True)
-        path.write_text(repr(ours(workload, tol=workload.gap / 100).objective))
+        path.write_text(repr(ours(workload, start, tol=workload.gap / 100).objective))
     return float(path.read_text())
 
 
@@ -60,12 +62,14 @@ def warm_up() -> None:
 
 def race(name: str, workload: Workload, peers: list[str], repeats: int, cap: float | None) -> dict:
     """Every peer runs once. The fastest then takes turns with us for the remaining repeats."""
-    best, runs = optimum(name, workload), [ours(workload, seed=0)]
-    cap = cap or max(15 * runs[0].seconds, 3.0)
+    runs = [ours(workload, seed=0)]
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    best = optimum(name, workload, runs[0].model)
+    cap = cap or max(15 * runs[0].seconds, 2.0)
     traces: dict[str, Trace] = {}
     for peer in (peer for peer in peers if applies(peer, workload)):
-        # A peer that is half again as slow as an earlier one has lost.
-        limit = min([cap, *(1.5 * trace.seconds for trace in traces.values())])
+        # A peer that is clearly slower than an earlier one has lost.
+        limit = min([cap, *(1.2 * trace.seconds for trace in traces.values())])
         PEERS[peer](traces.setdefault(peer, Trace(workload, best, limit)))
     fastest = min(traces, key=lambda peer: traces[peer].seconds)
     times = [traces[fastest].seconds]
@@ -85,6 +89,7 @@ def race(name: str, workload: Workload, peers: list[str], repeats: int, cap: flo
     print(
         f"{name}: {seconds:.3g} s, worst gap {gap:.0e}, {runs[0].result.passes:.0f} passes; {lead}"
     )
+    print(f"  the process held at most {peak:.1f} GB up to the end of our first run")
     if gap > workload.gap:
         print(f"  MISSED the gap {workload.gap:g}")
     for peer, trace in traces.items():

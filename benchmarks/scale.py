@@ -51,22 +51,15 @@ def _with_peak(work: Callable[[], Run]) -> tuple[Run, int, int]:
 
 def _report_memory(workload: Workload) -> Run:
     run, before, peak = _with_peak(lambda: ours(workload, seed=0))
-    print(
-        f"{tuple(workload.features.shape)}: {run.seconds:.2f} s, objective {run.objective:.7f}; data "
-        f"{workload.features.nbytes / MB:.0f} MB, fit {(peak - before) / MB:.0f} MB, process {peak / MB:.0f} MB",
-        flush=True,
-    )
+    sizes = {"data": workload.features.nbytes, "fit": peak - before, "process": peak}
+    print(f"{tuple(workload.features.shape)}: {run.seconds:.2f} s, objective {run.objective:.7f}")
+    print(*(f"  {name} {size / MB:.0f} MB" for name, size in sizes.items()), flush=True)
     return run
 
 
 def memory(data_dir: Path) -> None:
     """Peak memory on pixels."""
     _report_memory(workloads.pixels(data_dir))
-
-
-def classes(data_dir: Path) -> None:
-    """Peak memory with 1,000 classes."""
-    _report_memory(workloads.many_classes(data_dir))
 
 
 def growth(data_dir: Path) -> None:
@@ -120,4 +113,4 @@ def ranks(data_dir: Path) -> None:
 
 if __name__ == "__main__":
     warm_up()
-    run_chosen(memory, growth, mapped, ranks, classes)
+    run_chosen(memory, growth, mapped, ranks)

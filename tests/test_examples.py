@@ -72,3 +72,17 @@ def test_monte_carlo_starts_cheaply_and_converges(command):
     draws = [int(count.replace(",", "")) for count in re.findall(r"so far ([\d,]+)", out)]
     assert draws[0] < draws[-1] / 100
     assert "CONVERGED" in out
+
+
+@pytest.mark.parametrize("name", ["mlp", "cnn"])
+def test_networks_log_both_optimizers(command, tmp_path, name):
+    config = ROOT / f"configs/{name}.yaml"
+    _, out, _ = command("networks", "--config", config, "--dataset", "digits", "--batch_size", 64)
+    assert float(re.search(r"newton-cg, epoch 3: test accuracy ([\d.]+)", out)[1]) > 90
+    assert {path.parent.name for path in tmp_path.rglob("events.*")} == {"adam", "newton-cg"}
+
+
+def test_physics_logs_both_optimizers(command, tmp_path):
+    code, out, _ = command("physics", "--config", ROOT / "configs/physics.yaml", "--seconds", 0.2)
+    assert (code, out.count("largest error")) == (0, 2)
+    assert {path.parent.name for path in tmp_path.rglob("events.*")} == {"adam", "newton-cg"}

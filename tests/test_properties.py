@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from hypothesis import HealthCheck, event, given, settings
+from hypothesis import HealthCheck, event, example, given, settings
 from hypothesis import strategies as st
 
 from tests.helpers import flat
@@ -31,6 +31,13 @@ PROBLEMS = st.builds(
     database=None,
     deadline=None,
     suppress_health_check=list(HealthCheck),
+)
+@example(
+    problem=make_problem("ridge", "outliers", rows=6, width=4),
+    scale=100.0,
+    start="zero",
+    tol=1e-6,
+    tuned=True,
 )
 @given(
     problem=PROBLEMS,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import os
 import warnings
@@ -99,6 +100,9 @@ class TensorBoardHook:
 
     def _give_up(self, error: OSError) -> None:
         self._silent = True
+        if self._folder is not None and self._writer is not None:
+            with contextlib.suppress(OSError):
+                self._writer.close()
         warnings.warn(f"The run goes on without its TensorBoard log: {error}.", stacklevel=3)
 
 

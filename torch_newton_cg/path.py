@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -13,9 +14,13 @@ from torch import Tensor, nn
 from .method.checks import check_count, check_non_negative
 from .method.protocols import Meter
 from .objectives import History, opened
+from .optimizer import NewtonCG
 from .oracles.flat import FlatParameters
 from .problem import FiniteSum
 from .training import PROBLEM_OPTIONS, FitResult, set_up, solve, watched
+
+# Between penalties that differ by more than this factor, the path bends too much to be followed.
+WIDEST_EXTRAPOLATION = 4
 
 
 @dataclass(frozen=True)
@@ -84,7 +89,12 @@ def fit_path(
     states: dict[int, dict[str, Tensor]] = {}
     losses: dict[int, float] = {}
     with watched(problem, optimizer, log_dir, progress) as board:
-        for index in order:
+        for place, index in enumerate(order):
+            if place >= 2 and problem.tuned:
+                older, last = order[place - 2 : place]
+                _extrapolate(
+                    optimizer, trained, states[older], [decays[i] for i in (older, last, index)]
+                )
             optimizer.param_groups[0]["weight_decay"] = decays[index]
             spent = optimizer.report.passes if optimizer.report else 0.0
             result = solve(problem, optimizer, max_iter, [])
@@ -103,6 +113,19 @@ def fit_path(
     given = range(len(decays))
     scores = [losses[index] for index in given] if losses else None
     return PathResult(decays, [results[i] for i in given], [states[i] for i in given], scores, best)
+
+
+def _extrapolate(
+    optimizer: NewtonCG, trained: FlatParameters, older: dict[str, Tensor], decays: list[float]
+) -> None:
+    """Follow the line through the last two solutions: in log(decay) the path is nearly straight."""
+    if not (decays[0] > decays[1] > decays[2] > 0 and optimizer.converged):
+        return
+    ahead = math.log(decays[1] / decays[2]) / math.log(decays[0] / decays[1])
+    if decays[1] / decays[2] <= WIDEST_EXTRAPOLATION and ahead <= 2:
+        x = trained.read().lerp(trained.join(older.values()), -ahead)
+        trained.write(x)
+        optimizer._state = replace(optimizer._state, x=x)  # The run's curvature still serves.
 
 
 def _mean_loss(problem: FiniteSum, trained: FlatParameters) -> float:

@@ -46,12 +46,13 @@ class State:
         layout = repr([(tuple(p.shape), str(p.dtype)) for p in objective.parameters.tensors])
         fingerprint, memory = objective.oracle.fingerprint, self.memory
         same_sum = (layout, fingerprint) == (self.layout, self.fingerprint)
-        same_x = same_sum and self.x is not None and torch.equal(self.x.to(x.device), x)
-        if not same_sum or (self.x is not None and self.x.device != x.device):
+        same_x = (
+            self.x is not None and self.x.device == x.device and same_sum and torch.equal(self.x, x)
+        )
+        if not (same_sum if objective.changing else same_x):
             memory = Memory(iteration=memory.iteration, passes=memory.passes)
-        elif not objective.changing and not (same_x and decays == self.decays):
-            # The factored curvature suits a new penalty, but not another point.
-            memory = replace(memory.for_new_objective(), inverse=memory.inverse if same_x else None)
+        elif decays != self.decays and not objective.changing:
+            memory = memory.for_new_penalty()
         return replace(
             self, memory=memory, layout=layout, fingerprint=fingerprint, decays=decays, x=x
         )

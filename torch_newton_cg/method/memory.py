@@ -48,11 +48,17 @@ class Memory:
     best_gap: float = math.inf
     idle: int = 0  # Iterations since either of these improved.
 
-    def for_new_objective(self) -> Memory:
-        """Keep the counters and the factored curvature, which suits a nearby problem."""
+    def for_new_penalty(self) -> Memory:
+        """Keep what suits a nearby problem: the sample sizes and the factored curvature.
+
+        A small gap is kept too, since a start that near the optimum needs no damping.
+        """
         return Memory(
             iteration=self.iteration,
             passes=self.passes,
+            gap=self.gap,
+            gradient_size=self.gradient_size,
+            hessian_size=self.hessian_size,
             inverse=self.inverse,
             inverse_debt=self.inverse_debt,
         )

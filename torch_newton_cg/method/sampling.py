@@ -21,7 +21,9 @@ LARGEST_GRADIENT_SHARE = 0.25
 # Under a budget the gradient leaves this many times its rows for the solve and the line search.
 BUDGET_RESERVE = 2
 
-HESSIAN_ROWS_PER_PARAMETER, SMALLEST_HESSIAN = 1.0, 4096
+# A Hessian sample starts at a row for each parameter, but at no more than a quarter of the data,
+# unless that leaves so many parameters to a row that the step would overfit the sample.
+SMALLEST_HESSIAN, MOST_PARAMETERS_PER_ROW = 4096, 20
 # A sample below this share of the gradient's saves no time worth its error.
 SMALLEST_HESSIAN_SHARE, LARGEST_HESSIAN_SHARE = 1 / 32, 0.7
 # A sample that underrates the curvature along its own step by more than this is too small.
@@ -221,7 +223,8 @@ class AdaptiveHessian:
         size = max(
             size_from_bound(1.0, eta, 2 * n, self.delta),
             SMALLEST_HESSIAN,
-            min(HESSIAN_ROWS_PER_PARAMETER * n, at.size / 4),
+            min(n, at.size / 4),
+            n / MOST_PARAMETERS_PER_ROW,
             SMALLEST_HESSIAN_SHARE * gradient.size,
             growth * memory.hessian_size,
         )

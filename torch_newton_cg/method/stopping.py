@@ -21,11 +21,16 @@ SUSPICIOUS_IDLE, HOPELESS_IDLE = 3, 40
 NOISE_SHARE = 0.25
 # The decrement measures the gap only if the curvature outlasts the step. A huge row that is about
 # to be fitted makes the Hessian look steep, and then vanishes from it.
+LASTING_CURVATURE, FAST_CONTRACTION = 0.6, 0.05
+# A gap this far below `tol` needs no such evidence.
+WIDE_MARGIN = 0.003
+# A gap that shrinks by less than this factor is no longer worth following.
 STILL_FALLING = 0.9
-LASTING_CURVATURE, FAST_CONTRACTION, WIDE_MARGIN = 0.6, 0.05, 0.003
 # The loss has fallen by this factor before a run looks for a ray of endless descent, whose far end
 # is this many times the unpenalised parameters away.
 VANISHED, FAR = 1e-4, 1024.0
+# Rounding adds about a twentieth of `sum(H_ii (eps x_i)^2)` to the gap.
+ROUNDING_ALLOWANCE = 20
 
 
 @dataclass(frozen=True)
@@ -60,7 +65,8 @@ def judge(
     reliable = reliable or not gradient.value.any()
     full_step = trial.accepted and trial.length >= 1 and trial.curvature is not None
     small = relative_gap <= (at.stop_gap if full_step else at.tol)
-    if small and reliable and _noise_is_negligible(at, gradient, sufficient):
+    small = small and reliable and _noise_is_negligible(at, gradient, sufficient)
+    if small and _representable(at, curvature, loss):
         status = Status.CONVERGED
     elif trial.noise and idle >= SUSPICIOUS_IDLE and gap <= trial.noise:
         status = Status.NOISE_FLOOR
@@ -87,7 +93,11 @@ def _model_holds(at: Iterate, trial: Trial, gap: float, idle: int) -> bool:
     if trial.curvature_left < LASTING_CURVATURE:
         return False
     # Without the rows' own curvatures, only Newton's fast convergence vouches for the model.
-    return isinstance(at.point, KeptLogits) or gap <= FAST_CONTRACTION * at.memory.gap or idle > 1
+    return (
+        isinstance(at.point, KeptLogits)
+        or gap <= FAST_CONTRACTION * at.memory.gap < math.inf
+        or idle > 1
+    )
 
 
 def _sufficient_size(at: Iterate, gradient: Gradient, solve: Solve, trial: Trial) -> float:
@@ -110,6 +120,14 @@ def _noise_is_negligible(at: Iterate, gradient: Gradient, sufficient: float) -> 
     if not isinstance(at.point, KeptLogits):
         return False
     return gradient.size >= max(sufficient / 2, outlier_size(gradient, at.point.kappa_g(False)))
+
+
+def _representable(at: Iterate, curvature: Curvature, loss: float) -> bool:
+    """Whether rounding x to its dtype keeps the gap, which kept logits would not show."""
+    errors, allowed = (at.eps * at.x).square(), ROUNDING_ALLOWANCE * at.tol * loss
+    if not isinstance(at.point, KeptLogits) or dot(errors, curvature.metric()) <= allowed:
+        return True
+    return dot(errors, curvature.diagonal()) <= allowed
 
 
 def _vanished(at: Iterate, loss: float, factor: float) -> bool:
@@ -138,8 +156,7 @@ def _descends_forever(at: Iterate, gap: float, trial: Trial) -> bool:
 def _at_round_off(at: Iterate, curvature: Curvature, gap: float, trial: Trial, idle: int) -> Status:
     """Tell a loss that is zero to the dtype's precision from one that round-off has stalled."""
     loss = abs(trial.start_loss)
-    signs = torch.from_numpy(at.rng.choice([-1.0, 1.0], at.x.numel())).to(at.x)
-    nudge = ROUND_OFF_ULPS * at.eps * at.x * signs
+    nudge = ROUND_OFF_ULPS * at.eps * at.x
     floor = abs(dot(nudge, curvature.diagonal() * nudge))
     stuck = idle >= SUSPICIOUS_IDLE
     # The floor leaves out the round-off inside the model, so a run that is stuck gets a margin.

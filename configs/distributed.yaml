@@ -1,0 +1,4 @@
+# For examples/distributed.py, started with torchrun.
+dataset: digits
+timeout: 300
+log_dir: runs/distributed
