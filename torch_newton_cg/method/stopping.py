@@ -31,6 +31,7 @@ STILL_FALLING = 0.9
 VANISHED, FAR = 1e-4, 1024.0
 # Rounding adds about a twentieth of `sum(H_ii (eps x_i)^2)` to the gap.
 ROUNDING_ALLOWANCE = 20
+STUCK_MARGIN = 100
 
 
 @dataclass(frozen=True)
@@ -159,8 +160,10 @@ def _at_round_off(at: Iterate, curvature: Curvature, gap: float, trial: Trial, i
     nudge = ROUND_OFF_ULPS * at.eps * at.x
     floor = abs(dot(nudge, curvature.diagonal() * nudge))
     stuck = idle >= SUSPICIOUS_IDLE
-    # The floor leaves out the round-off inside the model, so a run that is stuck gets a margin.
-    if max(gap, loss) <= floor * (at.eps**-0.5 if stuck else 1) and at.penalty() <= floor:
+    # The floor leaves out the round-off inside the model, so a stuck run gets a margin if its
+    # Newton step would still remove much of the loss.
+    margin = STUCK_MARGIN if stuck and gap >= loss / STUCK_MARGIN else 1
+    if max(gap, loss) <= margin * floor and at.penalty() <= at.eps * floor:
         return Status.CONVERGED
     if not stuck:
         return Status.RUNNING
