@@ -44,7 +44,9 @@ class TextClassifier(nn.Module):
 def image_task(data_dir: str) -> tuple[nn.Module, Dataset, None]:
     import timm
 
-    resnet = timm.create_model(IMAGE_MODEL, pretrained=True, num_classes=10).requires_grad_(False)
+    resnet = timm.create_model(
+        f"hf-hub:{IMAGE_MODEL}", pretrained=True, num_classes=10
+    ).requires_grad_(False)
     resnet.get_classifier().requires_grad_()
     train, _ = load_images("fashion-mnist", data_dir)
     return nn.Sequential(GreyToColour(), resnet), TensorDataset(*train), None

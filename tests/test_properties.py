@@ -39,6 +39,27 @@ PROBLEMS = st.builds(
     tol=1e-6,
     tuned=True,
 )
+@example(
+    problem=make_problem("ridge", "uncentred", rows=6, width=6),
+    scale=10.0,
+    start="random",
+    tol=1e-3,
+    tuned=True,
+)
+@example(
+    problem=make_problem("poisson", "outliers", rows=6, width=19, seed=2),
+    scale=10.0,
+    start="zero",
+    tol=1e-6,
+    tuned=True,
+)
+@example(
+    problem=make_problem("binary", "outliers", rows=100, width=3, seed=511, decay=0.0),
+    scale=1.0,
+    start="random",
+    tol=1e-3,
+    tuned=True,
+)
 @given(
     problem=PROBLEMS,
     scale=st.floats(-3, 3).map(lambda power: 10**power),

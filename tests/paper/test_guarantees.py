@@ -34,6 +34,7 @@ def test_lemma_2_1(eta):
 def miss_rate(missed):
     """How often `missed(iterate)` is true, over independent samples at one point."""
     problem = make_problem("binary", rows=100_000, width=3, dtype=torch.float64)
+    problem.x.sign_()  # Rows of one norm leave the bounds the least slack.
     model = problem.model()
 
     def question(point):
@@ -58,13 +59,13 @@ def test_gradients_miss_their_accuracy_rarely(rule, allowed):
 
 
 def test_hessians_miss_their_accuracy_rarely():
-    rule, eta, units = parts.BernsteinHessian(delta=0.1, accuracy=0.5), 0.5, torch.eye(4).double()
+    rule, eta, units = parts.BernsteinHessian(delta=0.1, accuracy=0.1), 0.5, torch.eye(4).double()
 
     def missed(at):
         samples = rule.draw(at, eta, None), Sample(at.size)
         assert samples[0].size < at.size / 2
         sampled, exact = (torch.stack(list(map(at.point.curvature(s), units))) for s in samples)
-        return torch.linalg.matrix_norm(sampled - exact, 2) > 0.5 * eta
+        return torch.linalg.matrix_norm(sampled - exact, 2) > 0.1 * eta
 
     assert miss_rate(missed) <= 0.1
 

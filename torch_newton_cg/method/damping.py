@@ -95,12 +95,16 @@ class GradientDamping:
         if gradient.size < at.size and isinstance(at.point, KeptLogits):
             # A rare feature that only the gradient's sample has met would get an enormous step.
             shift.add_(at.point.blind_spot(gradient.size), alpha=BLIND_ROWS)
-        # Damping that at most doubles the penalty at most halves the decrement.
-        slight = mu < SLIGHT and bool(at.decay.any())
-        slight = slight and bool(((shift <= 2 * at.decay) | (at.decay == 0)).all())
-        hides = not (slight and isinstance(at.point, KeptLogits))
         notes = {"factor": factor, "slope": slope, "metric": metric}
-        return Damped(shift, mu, hides=hides, notes=notes)
+        return Damped(shift, mu, hides=not _is_slight(at, shift, mu), notes=notes)
+
+
+def _is_slight(at: Iterate, shift: Tensor, mu: float) -> bool:
+    """Damping that is no larger than the penalty hides little of the decrement."""
+    if not (isinstance(at.point, KeptLogits) and mu < SLIGHT):
+        return False
+    within = ((shift <= 2 * at.decay) | (at.decay == 0)).all()
+    return bool(within) and mu * at.point.bias_lever() < float(at.decay.max())
 
 
 def _round_off(at: Iterate, gradient: Gradient, curvature: Curvature) -> Tensor:
@@ -108,5 +112,5 @@ def _round_off(at: Iterate, gradient: Gradient, curvature: Curvature) -> Tensor:
 
     It is left out where it could hide a part of the penalty that matters to the stop test.
     """
-    harmless = at.decay * at.x * at.x <= at.tol * abs(gradient.loss) / len(at.x)
-    return torch.where(harmless, at.eps * curvature.diagonal(), 0)
+    harmless = (at.decay == 0) | (at.penalty() <= at.tol * abs(gradient.loss))
+    return torch.where(harmless, at.eps * curvature.blurred(), 0)

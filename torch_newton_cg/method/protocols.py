@@ -100,7 +100,10 @@ class Curvature(Protocol):
     def __call__(self, vector: Tensor) -> Tensor: ...
 
     def diagonal(self) -> Tensor:
-        """Roughly its diagonal, which sets the size of the round-off in its products."""
+        """Roughly its diagonal."""
+
+    def blurred(self) -> Tensor:
+        """The entries of that diagonal whose round-off a solve cannot get around."""
 
     def metric(self) -> Tensor:
         """A diagonal in the Hessian's units that stays positive where the Hessian vanishes."""
@@ -132,7 +135,7 @@ class Subspace(Protocol):
         """The change from x, with its gradient and Hessian in the coefficients."""
 
     def curvature_left(self, coefficients: Tensor) -> float:
-        """The trace of the whole Hessian there, over its trace at x."""
+        """The share of the Hessian's trace that is left there, or of a huge row's if less."""
 
 
 @runtime_checkable
@@ -140,6 +143,12 @@ class KeptLogits(Protocol):
     """A convex `Point` that knows each row's output, so that trials read no features."""
 
     def subspace(self, directions: Sequence[Tensor]) -> Subspace: ...
+
+    def bias_lever(self) -> float:
+        """The damping of the weights that a unit of the bias's damping amounts to.
+
+        On uncentred features a short move of the weights takes a long move of the bias.
+        """
 
     def blind_spot(self, size: int) -> Tensor:
         """The diagonal curvature that a uniform sample of this size may well have missed."""

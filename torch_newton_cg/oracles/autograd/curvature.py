@@ -84,7 +84,7 @@ class GraphCurvature:
     def metric(self) -> Tensor:
         return self._metric
 
-    diagonal = metric
+    diagonal = blurred = metric
 
     @functools.cached_property
     def _metric(self) -> Tensor:

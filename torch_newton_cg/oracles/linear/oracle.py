@@ -127,6 +127,10 @@ class LinearPoint:
             return self.everything
         return Sample(drawn, rows + shard.offset, 1 / (shard.total * probabilities[rows]))
 
+    def bias_lever(self) -> float:
+        head = self.head
+        return float(head.metric[-head.outputs :].max() * head.moments[0].square().sum())
+
     def blind_spot(self, size: int) -> Tensor:
         return self.head.peak_metric / size
 
@@ -223,6 +227,11 @@ class HeadCurvature:
             total, masses = (part.amin(0).expand_as(part) for part in (total, masses))
         return torch.cat([total.flatten(), masses]) if head.trains_bias else total.flatten()
 
+    def blurred(self) -> Tensor:
+        diagonal = self.diagonal()
+        diagonal[self.head.outputs * self.head.width :] = 0  # The bias is eliminated exactly.
+        return diagonal
+
     def metric(self) -> Tensor:
         return self.head.metric
 
@@ -261,9 +270,14 @@ class LogitSubspace:
         if reach < SHORT_REACH:
             return math.exp(-2 * reach)
         ends = self.logits, self._moved(coefficients, slice(None))
-        traces = (wide_sum(row_traces(head.loss, z) * head.square_norms) for z in ends)
-        before, after = head.ranks.total(*traces)
-        return after / before if before else 1.0
+        traces = [row_traces(head.loss, logits) for logits in ends]
+        before, after = (trace * head.square_norms for trace in traces)
+        total_before, total_after = head.ranks.total(wide_sum(before), wide_sum(after))
+        left = total_after / total_before if total_before else 1.0
+        if len(before):  # One row that outweighs all ordinary ones may block a direction alone.
+            heavy = before > head.square_norms.median() * traces[0].sum()
+            left = min([left, *(after[heavy] / before[heavy]).tolist()])
+        return -head.ranks.max(-left)
 
     def _moved(self, coefficients: Tensor, span: slice) -> Tensor:
         logits = self.logits[:, span].clone(memory_format=torch.contiguous_format)
