@@ -19,7 +19,7 @@ from .peers import Trace, as_arrays, logistic_regression, torch_lbfgs
 from .race import optimum, ours, warm_up
 
 SWEEP_ROWS, SWEEP_DECAYS = 10_000, [10 ** (-1 - 4 * k / 19) for k in range(20)]
-ABLATION_PASSES = 200
+ABLATION_PASSES = 150
 
 
 def one_pass(data_dir: Path) -> None:

@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 import torch
+import torch.nn.functional as F
 from sklearn.linear_model import LogisticRegression
 from torch import Tensor, nn
 
@@ -80,18 +81,21 @@ def torch_lbfgs(trace: Trace, model: nn.Linear | None = None) -> None:
 
 
 def minimize_newton_cg(trace: Trace) -> None:
-    from torchmin import Minimizer
+    from torchmin import minimize
 
     model = trace.workload.model()
-    optimizer = Minimizer(model.parameters(), method="newton-cg", tol=1e-12, max_iter=1000)
 
-    def closure() -> Tensor:
-        loss = _loss(trace.workload, model)
-        trace.note(model.weight, model.bias, loss.item())
+    def objective(x: Tensor) -> Tensor:
+        weight, bias = x[: model.weight.numel()].view_as(model.weight), x[model.weight.numel() :]
+        workload = trace.workload
+        loss = workload.loss_fn(F.linear(workload.features, weight, bias), workload.targets)
+        loss = loss + workload.weight_decay / 2 * weight.square().sum()
+        trace.note(weight, bias, loss.item())
         return loss
 
+    start = nn.utils.parameters_to_vector(model.parameters()).detach()
     with contextlib.suppress(Finished):
-        optimizer.step(closure)
+        minimize(objective, start, method="newton-cg", tol=1e-12, max_iter=1000)
 
 
 def cosine_adam(trace: Trace) -> None:

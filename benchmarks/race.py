@@ -6,6 +6,7 @@ python -m benchmarks.race --data-dir data pixels a9a
 from __future__ import annotations
 
 import argparse
+import copy
 import json
 import math
 import resource
@@ -26,9 +27,13 @@ from .workloads import CACHE, WORKLOADS, Workload
 @dataclass(frozen=True)
 class Run:
     seconds: float
-    objective: float
     result: FitResult
     model: torch.nn.Linear
+    workload: Workload
+
+    @property
+    def objective(self) -> float:
+        return self.workload.objective(self.model.weight, self.model.bias)
 
 
 def ours(workload: Workload, model: torch.nn.Linear | None = None, **options: object) -> Run:
@@ -42,7 +47,7 @@ def ours(workload: Workload, model: torch.nn.Linear | None = None, **options: ob
     start = time.perf_counter()
     result = fit(model, workload.loss_fn, data, **options)
     seconds = time.perf_counter() - start
-    return Run(seconds, workload.objective(model.weight, model.bias), result, model)
+    return Run(seconds, result, model, workload)
 
 
 def optimum(name: str, workload: Workload, start: torch.nn.Linear | None = None) -> float:
@@ -64,7 +69,7 @@ def race(name: str, workload: Workload, peers: list[str], repeats: int, cap: flo
     """Every peer runs once. The fastest then takes turns with us for the remaining repeats."""
     runs = [ours(workload, seed=0)]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    best = optimum(name, workload, runs[0].model)
+    best = optimum(name, workload, copy.deepcopy(runs[0].model))
     cap = cap or max(15 * runs[0].seconds, 2.0)
     traces: dict[str, Trace] = {}
     for peer in (peer for peer in peers if applies(peer, workload)):

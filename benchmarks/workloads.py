@@ -51,7 +51,9 @@ class Workload:
         weight, bias = weight.detach().double(), bias.detach().double()
         dense = self.features.layout == torch.strided
         blocks = self.features.split(8192) if dense else [self.features]
-        logits = torch.cat([block.double() @ weight.T for block in blocks]) + bias
+        logits = bias.repeat(len(self.labels), 1)
+        for block, out in zip(blocks, logits.split(len(blocks[0])), strict=True):
+            out += block.double() @ weight.T
         targets = self.targets.double() if self.outputs == 1 else self.targets
         return float(self.loss_fn(logits, targets) + self.weight_decay / 2 * weight.square().sum())
 
