@@ -134,6 +134,7 @@ def races(data_dir: Path) -> None:
             seconds, max(reached, race["gap"] / 100), "k*", markersize=13
         )
         axes.axhline(race["gap"], color="grey", linestyle=":")
+        axes.tick_params(which="minor", labelbottom=False)
         axes.set(title=file.name.split(".")[0], xlabel="seconds", ylabel="relative gap")
     for axes in grid.flat[len(files) :]:
         axes.axis("off")
