@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from dataclasses import replace
 
 import pytest
 import torch
@@ -10,7 +11,7 @@ from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
 from torch import nn
 
 from tests.problems import LOSSES, QUIRKS, make_problem
-from torch_newton_cg import ConvergenceWarning, Status, fit
+from torch_newton_cg import ConvergenceWarning, Status, fit, parts
 
 
 @functools.cache
@@ -127,3 +128,45 @@ def test_biases_are_penalised_only_when_asked():
             penalize_bias=penalize_bias,
         )
         assert model.bias.item() == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("scale", "start", "options"),
+    [
+        (1e3, "zero", {"rows": 100, "width": 30, "classes": 5, "seed": 100}),
+        (1e-3, "zero", {"rows": 20, "width": 8, "classes": 3, "seed": 2673, "decay": 1e-6}),
+        (1.0, "random", {"rows": 3000, "width": 2, "classes": 5, "seed": 288, "decay": 1e-6}),
+    ],
+)
+@pytest.mark.parametrize("preconditioner", [None, parts.Eigenbasis()])
+def test_a_huge_row_that_blocks_one_class_does_not_end_the_run(
+    scale, start, options, preconditioner
+):
+    problem = make_problem("multiclass", "outliers", torch.float64, **options)
+    problem = replace(problem, x=scale * problem.x)
+    model, limits = problem.model(start), {"tol": 1e-3, "max_iter": 400}
+    fit(
+        model,
+        F.cross_entropy,
+        problem.data,
+        weight_decay=problem.weight_decay,
+        preconditioner=preconditioner,
+        **limits,
+    )
+    assert problem.gap(model) < 1e-2
+
+
+@pytest.mark.parametrize("preconditioner", [parts.Blocks(), parts.Eigenbasis()])
+def test_round_off_does_not_drift_along_the_flat_direction_of_softmax(preconditioner):
+    problem = make_problem("multiclass", "scales", rows=3000, width=70, classes=3)
+    problem = replace(problem, x=1e3 * problem.x)
+    model = problem.model()
+    fit(
+        model,
+        F.cross_entropy,
+        problem.data,
+        weight_decay=problem.weight_decay,
+        preconditioner=preconditioner,
+    )
+    assert model(problem.x).mean(1).abs().max() < 1e-2
+    assert problem.gap(model) < 1e-5

@@ -19,12 +19,14 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 from tests.helpers import flat, mlp
 from tests.problems import make_problem
 from torch_newton_cg import NewtonCG, fit, parts
+from torch_newton_cg.oracles.linear import rounded
 
 PROBLEM = make_problem("multiclass", rows=9001)
 ORDER = PROBLEM.y.argsort()
 OPTIONS = {
     "tuned": {},
     "eigenbasis": {"preconditioner": parts.Eigenbasis()},
+    "rounded": {"preconditioner": parts.Eigenbasis()},
     "paper": {"paper": True},
     "autograd": {"tuned": False},
     "kronecker": {"tuned": False, "preconditioner": parts.Kronecker()},
@@ -71,6 +73,8 @@ def fit_shards(rank, folder, cuts):
     ends = {}
     for name, options in OPTIONS.items():
         model = nn.Linear(8, 4)
+        rounded.has_bfloat16_units = lambda: True
+        rounded.SMALLEST_PRODUCT = 0 if name == "rounded" else math.inf
         files = {"log_dir": folder / f"log{rank}", "checkpoint": folder / f"{name}{rank}.ckpt"}
         shared = {
             "weight_decay": PROBLEM.weight_decay,

@@ -187,7 +187,7 @@ class NewtonCG(Optimizer):
         at = Iterate(
             x=x,
             decay=parameters.spread(decays),
-            point=oracle.at(x, meter, rng),
+            point=oracle.at(x, meter, rng, memory.trail),
             size=oracle.size,
             memory=memory,
             meter=meter,

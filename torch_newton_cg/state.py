@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .method.memory import Memory
 from .method.report import Status, StepReport, without_solve
+from .method.trail import Leg, Trail
 from .objectives import History, Objective
 from .preconditioners.blocks import BlockInverse
 from .preconditioners.dense import DenseInverse
@@ -23,7 +24,8 @@ from .preconditioners.kronecker import KroneckerInverse
 from .preconditioners.running import RunningInverse
 
 KEY = "newton_cg"
-FORMAT_VERSION = 1
+# Version 2 added the trail and the whiteners. Their defaults are right for a state of version 1.
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +75,8 @@ class State:
 CLASSES: dict[str, Any] = {
     "state": State,
     "memory": Memory,
+    "trail": Trail,
+    "leg": Leg,
     "history": History,
     "report": StepReport,
     "blocks": BlockInverse,

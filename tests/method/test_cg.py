@@ -83,3 +83,20 @@ def test_a_solve_that_may_end_the_run_finds_the_hidden_decrement():
     matrix, b = torch.tensor([1.0, 1e-5]).diag(), torch.tensor([1.0, 0.1])
     assert solve(matrix, b, rtol=0.5).decrement < 2
     assert solve(matrix, b, rtol=0.5, negligible=2.0, tight_rtol=1e-3).decrement > 900
+
+
+def test_products_with_rounding_errors_do_not_derail_a_long_solve():
+    matrix, _ = with_spectrum([*torch.logspace(0, 2, 197).tolist(), 1e3, 3e3, 1e4], torch.float32)
+    b = matrix @ torch.randn(200)
+    result = conjugate_gradient(
+        lambda v: (matrix @ v.bfloat16().float()).bfloat16().float(),
+        b,
+        rtol=1e-5,
+        max_iterations=200,
+    )
+    assert result.exit is Exit.SOLVED
+    assert result.decrement == pytest.approx(float(b @ torch.linalg.solve(matrix, b)), rel=0.01)
+
+
+def test_an_overflow_is_not_a_solution():
+    assert solve(torch.tensor([1.0, torch.inf]).diag(), torch.ones(2)).exit is Exit.OVERFLOW

@@ -40,6 +40,7 @@ CASES = {
     "soft": (F.cross_entropy, 3, lambda: uniform(3).softmax(1)),
     "soft options": (nn.CrossEntropyLoss(WEIGHTS, label_smoothing=0.1), 3, lambda: uniform(3)),
     "binary": (nn.BCEWithLogitsLoss(), 1, lambda: uniform(1).round()),
+    "hard multi-label": (nn.BCEWithLogitsLoss(), 3, lambda: uniform(3).round()),
     "multi-label": (nn.BCEWithLogitsLoss(WEIGHTS, pos_weight=WEIGHTS + 1), 3, lambda: uniform(3)),
     "squeezed": (
         lambda z, y: F.binary_cross_entropy_with_logits(z.squeeze(1), y.double()),

@@ -12,10 +12,7 @@ from torch import Tensor
 from .iterate import dot, norm
 from .protocols import Operator
 
-# Past this many iterations round-off has usually cost the residuals their orthogonality, and CG
-# would find the same eigenvalues again. Shorter solves skip the repair.
-REORTHOGONALISE_AFTER = 8
-# The most numbers that are kept for that repair.
+# The most numbers of past residuals that are kept, to hold new ones orthogonal to them.
 BASIS_LIMIT = 2**22
 
 
@@ -24,6 +21,7 @@ class Exit(Enum):
     ZERO_CURVATURE = auto()
     NEGATIVE_CURVATURE = auto()
     MAX_ITERATIONS = auto()
+    OVERFLOW = auto()
 
 
 @dataclass(frozen=True)
@@ -66,7 +64,7 @@ def conjugate_gradient(
     if not rz > 0:
         return Solve(s, 0.0, 0, Exit.ZERO_CURVATURE)
     p, mp, pmp = z, r, rz  # M p and p'Mp follow from the recurrence, without M.
-    basis = _Basis(b.numel())
+    basis = _Basis(b, max_iterations - 1)
     eps = torch.finfo(b.dtype).eps
     decrement, steepest, iterations, reason = 0.0, 0.0, 0, Exit.MAX_ITERATIONS
 
@@ -78,6 +76,7 @@ def conjugate_gradient(
         if not eps**1.5 * steepest * pmp < curvature < math.inf:
             negative = curvature < -math.sqrt(eps) * steepest * pmp
             reason = Exit.NEGATIVE_CURVATURE if negative else Exit.ZERO_CURVATURE
+            reason = reason if math.isfinite(curvature) else Exit.OVERFLOW
             if iterations == 1:
                 s, decrement = p, rz
             break
@@ -96,7 +95,7 @@ def conjugate_gradient(
         if conclusive:
             target = min(target, tight_rtol**2 * negligible / unit / unit)
         if not rz > target:
-            reason = Exit.SOLVED if math.isfinite(rz) else Exit.ZERO_CURVATURE
+            reason = Exit.SOLVED if math.isfinite(rz) else Exit.OVERFLOW
             break
         beta = rz / last_rz
         p, pmp = z.add(p, alpha=beta), rz + beta * beta * pmp
@@ -106,19 +105,20 @@ def conjugate_gradient(
 
 
 class _Basis:
-    """Past residuals r_j and `M^-1 r_j / r_j'M^-1 r_j`, to which a new residual is orthogonal."""
+    """Past residuals r_j and `M^-1 r_j / r_j'M^-1 r_j`, to which a new residual is orthogonal.
 
-    def __init__(self, length: int) -> None:
-        self.capacity = BASIS_LIMIT // length
-        self.residuals: list[Tensor] = []
-        self.duals: list[Tensor] = []
+    Round-off would soon cost them that, and CG would find the same eigenvalues again.
+    """
+
+    def __init__(self, like: Tensor, most: int) -> None:
+        capacity = min(BASIS_LIMIT // len(like), most)
+        self.residuals, self.duals = like.new_empty(2, capacity, len(like))
+        self.count = 0
 
     def add(self, r: Tensor, z: Tensor, rz: float) -> None:
-        if REORTHOGONALISE_AFTER <= self.capacity > len(self.residuals):
-            self.residuals.append(r)
-            self.duals.append(z / rz)
+        if self.count < len(self.residuals):
+            self.residuals[self.count], self.duals[self.count] = r, z / rz
+            self.count += 1
 
     def orthogonalise(self, r: Tensor) -> Tensor:
-        if len(self.residuals) < REORTHOGONALISE_AFTER:
-            return r
-        return r - (torch.stack(self.duals) @ r) @ torch.stack(self.residuals)
+        return r - (self.duals[: self.count] @ r) @ self.residuals[: self.count]

@@ -19,7 +19,8 @@ CONTRACTION_RANGE = (0.01, 0.4)
 # The factor rises after a step whose minimum lay before the first length, and falls after one
 # whose minimum lay beyond the second.
 OVERSHOT, HELD_BACK, RISE, FALL = 0.5, 0.85, 4, 2
-# Rows' worth of curvature that is granted to each feature while the gradient is sampled.
+# While the gradient is sampled, each feature is granted the curvature of this many of its rows, or
+# of one row of the Hessian's sample if that is more.
 BLIND_ROWS = 8
 # Below this the damping of a bias, which has no penalty to compare with, is negligible.
 SLIGHT = 1e-5
@@ -94,7 +95,7 @@ class GradientDamping:
         shift = at.decay.add(metric, alpha=mu)
         if gradient.size < at.size and isinstance(at.point, KeptLogits):
             # A rare feature that only the gradient's sample has met would get an enormous step.
-            shift.add_(at.point.blind_spot(gradient.size), alpha=BLIND_ROWS)
+            shift.add_(at.point.blind_spot(min(gradient.size // BLIND_ROWS + 1, curvature.size)))
         notes = {"factor": factor, "slope": slope, "metric": metric}
         return Damped(shift, mu, hides=not _is_slight(at, shift, mu), notes=notes)
 
@@ -113,4 +114,4 @@ def _round_off(at: Iterate, gradient: Gradient, curvature: Curvature) -> Tensor:
     It is left out where it could hide a part of the penalty that matters to the stop test.
     """
     harmless = (at.decay == 0) | (at.penalty() <= at.tol * abs(gradient.loss))
-    return torch.where(harmless, at.eps * curvature.blurred(), 0)
+    return at.eps * curvature.blurred(harmless)

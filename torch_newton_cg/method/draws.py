@@ -35,14 +35,19 @@ class GrowingSample:
 
     def _distinct_ranks(self, count: int, free: int) -> np.ndarray:
         """At most `count`, in order. NumPy's `choice` takes time in proportion to `free`."""
-        if count > free // 8 or count < 1024:
+        if count > free // 2 or count < 1024:
             return np.sort(self.rng.choice(free, count, replace=False, shuffle=False))
-        ranks = np.sort(self.rng.integers(free, size=count))
-        return ranks[np.diff(ranks, prepend=-1) > 0]
+        # As many draws as should leave `count` distinct ones, and a margin that is thrown away.
+        draws = int(4 * math.sqrt(count) - free * math.log1p(-count / free))
+        ranks = np.sort(self.rng.integers(free, size=draws, dtype=np.min_scalar_type(-free)))
+        ranks = ranks[np.diff(ranks, prepend=-1) > 0].astype(np.int64)
+        surplus = self.rng.choice(len(ranks), max(len(ranks) - count, 0), replace=False)
+        return np.delete(ranks, surplus)
 
 
 def _merged(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.sort(np.concatenate([a, b]), kind="stable")  # It finds the two sorted runs.
+    # A stable sort finds the two sorted runs.
+    return np.sort(np.concatenate([a, b]), kind="stable") if len(a) else b
 
 
 def uniform_sample(size: int, total: int, rng: Generator) -> Sample:
@@ -66,7 +71,7 @@ def inclusion_probabilities(
 
 def systematic_draw(probabilities: Tensor, offset: float) -> Tensor:
     """Rows drawn with the given probabilities, evenly spread, from one uniform `offset`."""
-    sums = probabilities.cpu().cumsum(0, dtype=torch.float64)
+    sums = probabilities.to("cpu", torch.float64, copy=True).cumsum_(0)
     total = float(sums[-1]) if len(sums) else 0.0
     marks = torch.arange(math.ceil(total - offset) if total > offset else 0, dtype=sums.dtype)
     return torch.searchsorted(sums, marks + offset, right=True).clamp_(max=len(sums) - 1)

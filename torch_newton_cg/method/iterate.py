@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -11,8 +12,9 @@ from torch import Tensor
 from .memory import Memory
 from .protocols import Change, Gradient, KeptLogits, Line, Meter, Point, Sample
 
-# A tight solve and an exact search on a model that holds shrink the gap by more than this factor.
-LAST_STEP_GAIN = 4
+# A tight solve and an exact search on a model that holds shrink the gap by more than the step
+# before did. That is counted on up to this factor.
+LAST_STEP_GAIN = 8
 
 
 def dot(a: Tensor, b: Tensor) -> float:
@@ -57,7 +59,10 @@ class Iterate:
     @property
     def stop_gap(self) -> float:
         """The largest relative gap at a step's start with which the run may end."""
-        return self.tol * (LAST_STEP_GAIN if isinstance(self.point, KeptLogits) else 1)
+        if not isinstance(self.point, KeptLogits):
+            return self.tol
+        # The gap g for which another contraction by `g / memory.gap` ends at tol.
+        return min(max(self.tol, math.sqrt(self.tol * self.memory.gap)), LAST_STEP_GAIN * self.tol)
 
     def penalty(self) -> float:
         return dot(self.decay * self.x, self.x) / 2

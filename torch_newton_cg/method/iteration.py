@@ -73,14 +73,18 @@ class Method:
         return _conclude(at, eta, gradient, system, solve, trial)
 
     def _newton_system(self, at: Iterate, gradient: Gradient, sample: Sample) -> System:
-        curvature = at.point.curvature(sample, gauss_newton=self.curvature == "gauss-newton")
+        exact = self.curvature == "hessian"
+        curvature = at.point.curvature(sample, gauss_newton=not exact)
         damped = self.damping.damp(at, gradient, curvature)
+        curvature = curvature if exact else curvature.rounded(damped.shift)
         inverse = at.memory.inverse
         # Rebuilding once CG has spent as much as a build costs wastes at most half of the work.
         # The stop test, for which the damping goes off, also needs an inverse that it can trust.
         testing = at.memory.was_damped and not damped.strength
         if inverse is None or at.memory.inverse_debt >= inverse.cost or testing:
             inverse = self.preconditioner.build(curvature, damped.shift, at)
+        elif damped.strength:
+            damped = replace(damped, hides=True)
         return System(sample, curvature, damped, inverse)
 
     def _solve(self, at: Iterate, system: System, gradient: Gradient, eta: float) -> Solve:
@@ -146,6 +150,7 @@ def _conclude(
         status=verdict.status,
         step_length=trial.next_length if at.max_step else last.step_length,
         step=step if trial.accepted and trial.exact else None,
+        trail=trial.trail if trial.accepted and not verdict.idle else None,
         retreat=_retreat_point(at, gradient, trial),
         best_length=trial.best_length,
         first_loss=trial.start_loss if last.first_loss is None else last.first_loss,

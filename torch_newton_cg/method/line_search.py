@@ -14,6 +14,7 @@ from .checks import check_count, check_fraction, check_positive
 from .draws import GrowingSample
 from .iterate import Iterate, dot
 from .protocols import Change, Gradient, Line, Tunable
+from .trail import Trail
 
 # Two losses that differ by fewer units in the last place than this cannot be ordered.
 ROUND_OFF_ULPS = 4
@@ -39,6 +40,7 @@ class Trial:
     curvature: float | None = None  # The true `s'Hs` of the Newton direction, if known.
     curvature_left: float = 1.0  # The share of the Hessian that outlasts the step.
     noise: float = 0.0  # eps_f.
+    trail: Trail | None = None  # The way to the end of the step.
     restarts: bool = False  # Whether the step leaves the region whose curvature is known.
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .protocols import Inverse
 from .report import Status
+from .trail import Trail
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,6 +23,7 @@ class Memory:
 
     step_length: float = math.inf  # The next one to try, before `lr` caps it.
     step: Tensor | None = None  # The last one that was accepted.
+    trail: Trail | None = None  # The way to x, where kept logits can follow it.
     retreat: Tensor | None = None  # Where the steps began that only samples have vouched for.
     best_length: float = 1.0  # Where the last Newton direction had its minimum.
 

@@ -7,12 +7,14 @@ sampled, and `Iterate` adds it. All vectors are flat, of length n.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
 from numpy.random import Generator
 from torch import Tensor
+
+from .trail import Trail
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -97,13 +99,20 @@ Line = Callable[[float], Change]
 class Curvature(Protocol):
     """A Hessian, or a stand-in for it, on a sample that stays fixed."""
 
+    @property
+    def size(self) -> int:
+        """The rows in that sample."""
+
     def __call__(self, vector: Tensor) -> Tensor: ...
+
+    def rounded(self, shift: Tensor) -> Curvature:
+        """Itself, or a faster one whose errors are negligible once `diag(shift)` is added."""
 
     def diagonal(self) -> Tensor:
         """Roughly its diagonal."""
 
-    def blurred(self) -> Tensor:
-        """The entries of that diagonal whose round-off a solve cannot get around."""
+    def blurred(self, among: Tensor) -> Tensor:
+        """That diagonal where `among` is true and a solve cannot get around its round-off, or 0."""
 
     def metric(self) -> Tensor:
         """A diagonal in the Hessian's units that stays positive where the Hessian vanishes."""
@@ -131,18 +140,23 @@ class Point(Protocol):
 class Subspace(Protocol):
     """The mean loss on `x + coefficients @ directions`. Coefficients are float64, on the CPU."""
 
-    def expand(self, coefficients: Tensor) -> tuple[float, Tensor, Tensor]:
-        """The change from x, with its gradient and Hessian in the coefficients."""
+    slope: Tensor  # The gradient in the coefficients at x,
+    hessian: Tensor  # and the Hessian.
 
-    def curvature_left(self, coefficients: Tensor) -> float:
-        """The share of the Hessian's trace that is left there, or of a huge row's if less."""
+    def at(self, coefficients: Tensor) -> tuple[float, Tensor]:
+        """The change from x, with its gradient."""
+
+    def curvature_left(self, coefficients: Tensor, penalty: float) -> float:
+        """The share that is left there of the Hessian's trace, or of the curvature along the first
+        direction with `penalty` added if that is less. It is 0 while a huge row is fading.
+        """
 
 
 @runtime_checkable
 class KeptLogits(Protocol):
     """A convex `Point` that knows each row's output, so that trials read no features."""
 
-    def subspace(self, directions: Sequence[Tensor]) -> Subspace: ...
+    def subspace(self, direction: Tensor, last_step: Tensor | None) -> Subspace: ...
 
     def bias_lever(self) -> float:
         """The damping of the weights that a unit of the bias's damping amounts to.
@@ -184,7 +198,8 @@ class Oracle(Protocol):
     def fingerprint(self) -> str:
         """Differs between problems, and is the same for one problem in every process."""
 
-    def at(self, x: Tensor, meter: Meter, rng: Generator) -> Point: ...
+    def at(self, x: Tensor, meter: Meter, rng: Generator, trail: Trail | None = None) -> Point:
+        """`trail` is the way that led to x, if it is known."""
 
 
 class Inverse(Protocol):

@@ -23,7 +23,7 @@ BUDGET_RESERVE = 2
 
 # A Hessian sample starts at a row for each parameter, but at no more than a quarter of the data,
 # unless that leaves so many parameters to a row that the step would overfit the sample.
-SMALLEST_HESSIAN, MOST_PARAMETERS_PER_ROW = 4096, 20
+SMALLEST_HESSIAN, MOST_PARAMETERS_PER_ROW = 3000, 20
 # A sample below this share of the gradient's saves no time worth its error.
 SMALLEST_HESSIAN_SHARE, LARGEST_HESSIAN_SHARE = 1 / 32, 0.7
 # A sample that underrates the curvature along its own step by more than this is too small.

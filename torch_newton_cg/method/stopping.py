@@ -22,7 +22,7 @@ NOISE_SHARE = 0.25
 # The decrement measures the gap only if the curvature outlasts the step. A huge row that is about
 # to be fitted makes the Hessian look steep, and then vanishes from it.
 LASTING_CURVATURE, FAST_CONTRACTION = 0.6, 0.05
-# A gap this far below `tol` needs no such evidence.
+# A gap this far below `tol` needs no such evidence, unless such a row is known to be fading.
 WIDE_MARGIN = 0.003
 # A gap that shrinks by less than this factor is no longer worth following.
 STILL_FALLING = 0.9
@@ -61,7 +61,7 @@ def judge(
     idle = 0 if improved or excused else memory.idle + 1
     sufficient = _sufficient_size(at, gradient, solve, trial)
 
-    solved = solve.iterations > 0 and solve.exit is not Exit.MAX_ITERATIONS
+    solved = solve.iterations > 0 and solve.exit not in (Exit.MAX_ITERATIONS, Exit.OVERFLOW)
     reliable = solved and not damped and _model_holds(at, trial, relative_gap, idle)
     reliable = reliable or not gradient.value.any()
     full_step = trial.accepted and trial.length >= 1 and trial.curvature is not None
@@ -89,7 +89,7 @@ def _model_holds(at: Iterate, trial: Trial, gap: float, idle: int) -> bool:
         and max(at.tol**2, at.eps) < gap < STILL_FALLING * at.memory.gap
     ):
         return False
-    if gap <= WIDE_MARGIN * at.tol:
+    if gap <= WIDE_MARGIN * at.tol and trial.curvature_left > 0:
         return True
     if trial.curvature_left < LASTING_CURVATURE:
         return False
@@ -125,7 +125,8 @@ def _noise_is_negligible(at: Iterate, gradient: Gradient, sufficient: float) -> 
 
 def _representable(at: Iterate, curvature: Curvature, loss: float) -> bool:
     """Whether rounding x to its dtype keeps the gap, which kept logits would not show."""
-    errors, allowed = (at.eps * at.x).square(), ROUNDING_ALLOWANCE * at.tol * loss
+    roundings = 1 + (len(at.memory.trail.legs) if at.memory.trail else 0)
+    errors, allowed = roundings * (at.eps * at.x).square(), ROUNDING_ALLOWANCE * at.tol * loss
     if not isinstance(at.point, KeptLogits) or dot(errors, curvature.metric()) <= allowed:
         return True
     return dot(errors, curvature.diagonal()) <= allowed

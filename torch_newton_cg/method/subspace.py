@@ -12,6 +12,7 @@ from .draws import uniform_sample
 from .iterate import Iterate, dot
 from .line_search import ROUND_OFF_ULPS, Armijo, DynamicAccuracy, Trial
 from .protocols import Change, Gradient, KeptLogits, SingleLayer, Subspace, Tunable
+from .trail import Leg, Trail
 
 # Trials are far cheaper than a new solve, so a direction gets many.
 EXACT_TEST = Armijo(trials=30)
@@ -20,7 +21,7 @@ SAMPLED_TEST = DynamicAccuracy(trials=3)
 # On separable data the minimum along a line is at infinity.
 LONGEST_STRETCH = 4.0
 # The small Newton iteration stops when it can add no more than this share to the decrease.
-WORTHWHILE_SHARE = 0.02
+WORTHWHILE_SHARE = 0.05
 MAX_EVALUATIONS = 12
 
 
@@ -75,24 +76,23 @@ def _or_origin(at: Iterate, point: SingleLayer, gradient: Gradient, trial: Trial
 
 def _search_plane(at: Iterate, point: KeptLogits, gradient: Gradient, newton: Tensor) -> Trial:
     directions = [newton] if at.memory.step is None else [newton, at.memory.step]
-    plane = _PenalisedSubspace(at, point.subspace(directions), directions)
-    _, slope, hessian = plane.expand(torch.zeros(len(directions), dtype=torch.float64))
+    plane = _PenalisedSubspace(at, point.subspace(newton, at.memory.step), directions)
     round_off = ROUND_OFF_ULPS * at.eps * abs(gradient.loss)
-    best, best_change, end_hessian = _minimise(plane, _newton_move(slope, hessian), round_off)
+    best, best_change = _minimise(plane, round_off)
 
     def measure(t: float) -> tuple[float, Change]:
-        return gradient.loss, Change(best_change if t == 1 else plane.expand(t * best)[0])
+        return gradient.loss, Change(best_change if t == 1 else plane.at(t * best)[0])
 
     direction = best.to(newton) @ torch.stack(directions)
     trial = EXACT_TEST.backtrack(at, gradient, direction, measure)
-    left = float(end_hessian[0, 0] / hessian[0, 0]) if hessian[0, 0] > 0 else 1.0
-    if -trial.change.mean <= at.stop_gap * abs(gradient.loss):
-        left = min(left, plane.loss.curvature_left(best))  # Only the stop test needs it.
+    may_stop = -trial.change.mean <= at.stop_gap * abs(gradient.loss)
+    trail = at.memory.trail or Trail(at.x, gradient.loss, at.memory.step)
     return replace(
         trial,
+        trail=trail.extended(Leg(newton, (trial.length * best).tolist()), trial.end_loss),
         best_length=float(best[0]) * trial.length / at.step_length if at.step_length else 1.0,
-        curvature=float(hessian[0, 0]),
-        curvature_left=left,
+        curvature=float(plane.hessian[0, 0]),
+        curvature_left=plane.curvature_left(best) if may_stop else 1.0,
     )
 
 
@@ -100,33 +100,44 @@ class _PenalisedSubspace:
     def __init__(self, at: Iterate, loss: Subspace, directions: list[Tensor]) -> None:
         self.loss = loss
         decayed = [at.decay * direction for direction in directions]
-        self.slope = torch.tensor([dot(u, at.x) for u in decayed], dtype=torch.float64)
-        self.hessian = self.slope.new_tensor([[dot(u, v) for v in directions] for u in decayed])
+        self._pull = torch.tensor([dot(u, at.x) for u in decayed], dtype=torch.float64)
+        self._bend = self._pull.new_tensor([[dot(u, v) for v in directions] for u in decayed])
+        self.slope, self.hessian = loss.slope + self._pull, loss.hessian + self._bend
 
-    def expand(self, coefficients: Tensor) -> tuple[float, Tensor, Tensor]:
-        change, slope, hessian = self.loss.expand(coefficients)
-        bend = self.hessian @ coefficients
-        change += float(coefficients @ (self.slope + bend / 2))
-        return change, slope + self.slope + bend, hessian + self.hessian
+    def at(self, coefficients: Tensor) -> tuple[float, Tensor]:
+        change, slope = self.loss.at(coefficients)
+        bend = self._bend @ coefficients
+        return change + float(coefficients @ (self._pull + bend / 2)), slope + self._pull + bend
+
+    def curvature_left(self, coefficients: Tensor) -> float:
+        return self.loss.curvature_left(coefficients, float(self._bend[0, 0]))
 
 
-def _minimise(
-    plane: _PenalisedSubspace, move: Tensor, round_off: float
-) -> tuple[Tensor, float, Tensor]:
-    """The best coefficients, or the last ones if none descend; their change; the last Hessian."""
-    best = origin = torch.zeros_like(move)
-    change = 0.0
+def _minimise(plane: _PenalisedSubspace, round_off: float) -> tuple[Tensor, float]:
+    """By BFGS from the exact Hessian: the best coefficients, or the last if none descend."""
+    slope, hessian = plane.slope, plane.hessian
+    best = origin = torch.zeros_like(slope)
+    change, move = 0.0, _newton_move(slope, hessian)
     for _ in range(MAX_EVALUATIONS):
         tried = (best + move).clamp(-LONGEST_STRETCH, LONGEST_STRETCH)
-        tried_change, slope, hessian = plane.expand(tried)
+        tried_change, tried_slope = plane.at(tried)
         if not tried_change <= change + round_off:
             move = (tried - best) / 4
             continue
         stuck = torch.equal(tried, best) or tried.abs().max() == LONGEST_STRETCH
-        best, change, move = tried, tried_change, _newton_move(slope, hessian)
+        hessian = _bfgs(hessian, tried - best, tried_slope - slope)
+        best, change, slope = tried, tried_change, tried_slope
+        move = _newton_move(slope, hessian)
         if stuck or -float(slope @ move) / 2 <= max(WORTHWHILE_SHARE * -change, round_off):
             break
-    return (tried, tried_change, hessian) if best is origin else (best, change, hessian)
+    return (tried, tried_change) if best is origin else (best, change)
+
+
+def _bfgs(hessian: Tensor, move: Tensor, rise: Tensor) -> Tensor:
+    foreseen = hessian @ move
+    if not (move @ rise > 0 and move @ foreseen > 0):
+        return hessian
+    return hessian + rise.outer(rise) / (move @ rise) - foreseen.outer(foreseen) / (move @ foreseen)
 
 
 def _newton_move(slope: Tensor, hessian: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from ..method.iterate import Iterate
 from ..method.iteration import Preconditioner
 from ..method.protocols import Curvature, Inverse
 from ..oracles.autograd.curvature import GraphCurvature
-from ..oracles.linear.oracle import HeadCurvature
+from ..oracles.linear.curvature import HeadCurvature
 from .blocks import Blocks
 from .centred import MEMORY_BOUND_OUTPUTS
 from .dense import Dense
@@ -19,7 +19,7 @@ from .eigenbasis import Eigenbasis
 from .kronecker import Kronecker
 
 # A build may cost this many Hessian products on all rows, or this many operations in any case.
-AFFORDABLE_PRODUCTS, ALWAYS_AFFORDABLE = 12, 4e9
+AFFORDABLE_PRODUCTS, ALWAYS_AFFORDABLE = 6, 4e9
 # A diagonal needs many times more CG iterations, so the eigenbasis is worth more than that.
 EIGENBASIS_PRODUCTS = 200
 MAX_FACTOR_NUMBERS = 2**26
@@ -52,7 +52,7 @@ class AutoPreconditioner:
         fits = count * head.width**2 <= MAX_FACTOR_NUMBERS
         if fits and flops <= max(products * product, ALWAYS_AFFORDABLE):
             return Blocks()
-        affordable = Eigenbasis.flops(curvature) <= EIGENBASIS_PRODUCTS * product
+        affordable = sum(Eigenbasis.flops(curvature)) <= EIGENBASIS_PRODUCTS * product
         return Eigenbasis() if affordable else Diagonal()
 
 

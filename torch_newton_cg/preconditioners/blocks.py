@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import torch
 from numpy.random import Generator
 from torch import Tensor
 from torch.linalg import solve_triangular
@@ -12,25 +11,26 @@ from torch.linalg import solve_triangular
 from ..method.draws import inclusion_probabilities, systematic_draw
 from ..method.iterate import Iterate
 from ..method.protocols import Curvature
+from ..oracles.linear.curvature import HeadCurvature
 from ..oracles.linear.features import gather
-from ..oracles.linear.oracle import HeadCurvature
 from .centred import (
     CentredInverse,
     class_coupling,
     cost_in_rows,
     curvature_floor,
     head_curvature,
+    inflated,
     trust,
 )
-from .cholesky import robust_cholesky
+from .cholesky import lower_gram, robust_cholesky
 
 # A covariance from a few rows for each feature is good enough to precondition with. Smaller
 # problems take as many rows as this many operations buy.
-ROWS_PER_FEATURE, SPARE_FLOPS = 3.5, 3e8
+ROWS_PER_FEATURE, SPARE_FLOPS = 2, 3e8
 # Up to this many operations the factors are built in float64, which sees through collinear columns.
 FLOAT64_FLOPS = 1e9
-# Gram matrices are formed in panels of this width, below the diagonal only.
-PANEL = 128
+# Triangular solves are bound by memory: each entry takes as long as this many operations.
+SOLVE_FLOPS = 50
 TRUST = 0.1
 
 
@@ -55,19 +55,20 @@ class Blocks:
     def plan(curvature: HeadCurvature) -> tuple[int, int, float]:
         """The number of blocks, the rows in each, and the operations that they take."""
         head = curvature.head
-        count, square = 1 if head.loss.quadratic else head.outputs, head.width**2
+        count, square = 1 if head.has_one_hessian else head.outputs, head.width**2
         rows = max(ROWS_PER_FEATURE * head.width, SPARE_FLOPS / (count * 2 * square))
-        rows = min(rows, curvature.sample.size)
+        rows = min(rows, curvature.size)
         return count, int(rows), count * square * (1.3 * rows + head.width)
 
     def build(self, curvature: Curvature, shift: Tensor, at: Iterate) -> BlockInverse:
         curvature = head_curvature(curvature, "Blocks")
         head = curvature.head
         count, size, flops = self.plan(curvature)
+        count = 1 if curvature.outputs_alike else count
         like = shift.double()[:0] if flops <= FLOAT64_FLOPS and shift.is_cpu else shift[:0]
-        floor = curvature_floor(curvature, shift, torch.finfo(shift.dtype).eps)
+        floor = curvature_floor(curvature, inflated(shift, curvature, at))
         weight_shift, bias_shift = head.split(floor.to(like))
-        curvature.meter.charge(min(count * size, curvature.sample.size))
+        curvature.meter.charge(min(count * size, curvature.size))
         draws = _draw(curvature, count, size, at.rng)
 
         grams = like.new_zeros(count, head.width, head.width)
@@ -78,7 +79,7 @@ class Blocks:
                 masses[k] = head.ranks.sum(weights.sum()) + bias_shift[k]
                 centres[k] = head.ranks.sum(weights @ matrix) / masses[k]
                 matrix -= centres[k]
-            _lower_gram(matrix.mul_(weights.sqrt()[:, None]), out=grams[k])
+            grams[k] = lower_gram(matrix.mul_(weights.sqrt()[:, None]))
         grams = head.ranks.sum(grams)
         if bias_shift is not None:  # The bias's own shift acts as one more row, at the origin.
             grams.baddbmm_(centres[:, :, None], (centres * bias_shift[:count])[:, None])
@@ -86,14 +87,14 @@ class Blocks:
         factors, jitter = robust_cholesky(grams)
         overstated = float((jitter / weight_shift[:count]).max())
         return BlockInverse(
-            cost=cost_in_rows(flops, curvature),
-            trust=trust(TRUST, overstated),
+            cost=cost_in_rows(flops, curvature, SOLVE_FLOPS * head.outputs * head.width**2),
+            trust=trust(TRUST, curvature, overstated),
             outputs=head.outputs,
             centres=centres if head.trains_bias else None,
             bias_curvature=masses if head.trains_bias else None,
             shift_invariant=head.loss.shift_invariant,
             factors=factors,
-            coupling=class_coupling(curvature, like),
+            coupling=class_coupling(curvature, like) if count > 1 else None,
         )
 
 
@@ -102,21 +103,17 @@ def _draw(
 ) -> list[tuple[Tensor | None, Tensor]]:
     """For each block its rows, and their curvatures over their chances of being drawn."""
     head, rows = curvature.head, curvature.rows
-    diagonal = curvature.hessians.diagonal()[:count]
-    if size >= curvature.sample.size:
+    diagonal = (
+        curvature.row_diagonals if count > 1 else curvature.row_diagonals.mean(0, keepdim=True)
+    )
+    if size >= curvature.size:
         return [(rows, weights) for weights in diagonal]
     scores = diagonal
     if curvature.sample.weights is not None or rows is None:
-        scores = diagonal * (head.leverage if rows is None else head.leverage[rows])
+        scores = diagonal * curvature.leverage
     chances = inclusion_probabilities(scores, size, head.ranks.sum)
     drawn = [systematic_draw(output, rng.random()) for output in chances]
     return [
         (places if rows is None else rows[places], diagonal[k, places] / chances[k, places])
         for k, places in enumerate(drawn)
     ]
-
-
-def _lower_gram(matrix: Tensor, out: Tensor) -> None:
-    for start in range(0, matrix.shape[1], PANEL):
-        end = start + PANEL
-        out[start:, start:end] = matrix[:, start:].T @ matrix[:, start:end]

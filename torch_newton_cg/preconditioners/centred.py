@@ -13,17 +13,27 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..method.iterate import Iterate
 from ..method.protocols import Curvature, Operator
+from ..oracles.linear.curvature import HeadCurvature
 from ..oracles.linear.losses import SoftmaxHessians
-from ..oracles.linear.oracle import HeadCurvature
 
 # A build of fewer operations than this costs less than the fixed overhead of an iteration.
 FREE_FLOPS = 5e8
 # A Hessian product with fewer outputs than this is bound by memory, and no faster.
 MEMORY_BOUND_OUTPUTS = 24
+# An operation in such a thin product takes this many times as long as one in a build.
+THIN_SLOWDOWN = 1.6
 # Correlations between classes count by this share, since they differ from feature to feature and
 # the penalty has none. With more classes than this they are too noisy and too dear.
 COUPLING, MAX_COUPLED_CLASSES = 0.7, 256
+# Several outputs' matrices are known only roughly. With the penalty counted this many times, their
+# errors do not scatter the many eigenvalues that the penalty alone decides.
+INFLATION = 6
+# Curvature is ordinary while its rows' mean squared norm is within this factor of the typical one.
+ORDINARY_SPREAD = 3
+# A residual along the flat direction is round-off up to this many units in the last place.
+FLAT_ULPS = 16
 
 
 def head_curvature(curvature: Curvature, name: str) -> HeadCurvature:
@@ -35,15 +45,21 @@ def head_curvature(curvature: Curvature, name: str) -> HeadCurvature:
     return curvature
 
 
-def cost_in_rows(flops: float, curvature: HeadCurvature) -> float:
+def cost_in_rows(flops: float, curvature: HeadCurvature, solve_flops: float = 0.0) -> float:
+    """The rows of Hessian products that CG takes as long for, with its solves between them."""
     head = curvature.head
-    per_row = 4 * head.width * max(head.outputs, MEMORY_BOUND_OUTPUTS)
+    product = THIN_SLOWDOWN * 4 * head.width * max(head.outputs, MEMORY_BOUND_OUTPUTS)
+    per_row = product / curvature.speed + head.ranks.count * solve_flops / curvature.size
     return 0.0 if flops <= FREE_FLOPS else flops / per_row
 
 
-def curvature_floor(curvature: HeadCurvature, shift: Tensor, eps: float) -> Tensor:
+def inflated(shift: Tensor, curvature: HeadCurvature, at: Iterate) -> Tensor:
+    return shift if curvature.head.has_one_hessian else shift.add(at.decay, alpha=INFLATION - 1)
+
+
+def curvature_floor(curvature: HeadCurvature, shift: Tensor) -> Tensor:
     """`shift`, raised to be positive also where no sampled row has any curvature."""
-    metric = curvature.metric()
+    metric, eps = curvature.metric(), torch.finfo(shift.dtype).eps
     return torch.where(metric + shift > 0, torch.maximum(shift, eps * eps * metric), 1.0)
 
 
@@ -59,9 +75,17 @@ def class_coupling(curvature: HeadCurvature, like: Tensor) -> Tensor | None:
     return torch.linalg.inv(COUPLING * correlations + torch.eye(head.outputs).to(root)).to(like)
 
 
-def trust(base: float, overstated: float) -> float:
-    """Tighten `base` where M may exceed the Hessian by a factor, which hides residuals."""
-    return base / math.sqrt(min(max(overstated, 1.0), 1e4))
+def trust(base: float, curvature: HeadCurvature, overstated: float = 1.0) -> float:
+    """Tighten `base` where M may exceed the Hessian by a factor, which hides residuals.
+
+    A huge row does that: it is steep in one direction, which M spreads over many.
+    """
+    head = curvature.head
+    ordinary = head.ranks.sum(head.typical_square_norm * curvature.row_diagonals.sum(1))
+    spread = float((curvature.traces / ordinary).nan_to_num(posinf=0.0).max()) / ORDINARY_SPREAD
+    return base / math.sqrt(
+        min(max(overstated, spread * spread, 1.0), 0.1 / torch.finfo(head.like.dtype).eps)
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,19 +104,22 @@ class CentredInverse:
         raise NotImplementedError
 
     def operator(self, shift: Tensor) -> Operator:
-        # Along softmax's flat direction the matrix is the shift alone.
+        if not self.shift_invariant:
+            return lambda residual: _joined(self._solve(self._split(residual)))
+        # Along softmax's flat direction the matrix is the shift alone. That would blow up the
+        # round-off there, which stays at the size that the first residual gives it.
         flat = [part.mean(0) for part in self._split(shift)]
         flat = [torch.where(part > 0, part.reciprocal(), 0) for part in flat]
+        ulps, noise = FLAT_ULPS * torch.finfo(shift.dtype).eps, list[Tensor]()
 
         def solve(residual: Tensor) -> Tensor:
             parts = self._split(residual)
-            if not self.shift_invariant:
-                return torch.cat([part.flatten() for part in self._solve(parts)])
+            noise[:] = noise or [ulps * part.abs().amax(0) for part in parts]
             means = [part.mean(0) for part in parts]
             steps = self._solve([part - mean for part, mean in zip(parts, means, strict=True)])
-            for step, mean, inverse in zip(steps, means, flat, strict=True):
-                step += mean * inverse - step.mean(0)
-            return torch.cat([step.flatten() for step in steps])
+            for step, mean, inverse, least in zip(steps, means, flat, noise, strict=True):
+                step += mean * inverse * (mean.abs() > least) - step.mean(0)
+            return _joined(steps)
 
         return solve
 
@@ -108,3 +135,7 @@ class CentredInverse:
         step = self.solve_centred(torch.addcmul(weight, self.centres, bias, value=-1))
         bias_step = bias / self.bias_curvature - (self.centres * step).sum(1, keepdim=True)
         return [step.to(weight.dtype), bias_step.to(weight.dtype)]
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return torch.cat([part.flatten() for part in parts])

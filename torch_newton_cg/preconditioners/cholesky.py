@@ -6,6 +6,16 @@ import torch
 from torch import Tensor
 
 FIRST_JITTER_ULPS, JITTER_GROWTH = 16, 10
+PANEL = 128
+
+
+def lower_gram(matrix: Tensor) -> Tensor:
+    """`matrix' matrix` in panels, which leave out most of the upper triangle."""
+    gram = matrix.new_zeros(matrix.shape[1], matrix.shape[1])
+    for start in range(0, matrix.shape[1], PANEL):
+        end = start + PANEL
+        gram[start:, start:end] = matrix[:, start:].T @ matrix[:, start:end]
+    return gram
 
 
 def robust_cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,52 +9,60 @@ from torch import Tensor
 
 from ..method.iterate import Iterate
 from ..method.protocols import Curvature
+from ..oracles.linear.curvature import HeadCurvature
 from ..oracles.linear.features import DenseBlock
-from ..oracles.linear.oracle import HeadCurvature
-from .centred import CentredInverse, class_coupling, curvature_floor, head_curvature
+from .centred import CentredInverse, class_coupling, curvature_floor, head_curvature, trust
 
-TRUST = 0.03
+TRUST = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
 class DiagonalInverse(CentredInverse):
     roots: Tensor  # (K, d): one over the root of the diagonal.
     basis: Tensor | None = None  # (d, d): the columns in which the matrix is diagonal.
+    whiteners: Tensor | None = None  # (K, r, r): they undo correlations among the first r columns.
+    age: float = 0.0  # Rows of Hessian products that the basis had served before this build.
 
     def solve_centred(self, residual: Tensor) -> Tensor:
-        half = (residual if self.basis is None else residual @ self.basis) * self.roots
-        step = (half if self.coupling is None else self.coupling @ half).mul_(self.roots)
-        return step if self.basis is None else step @ self.basis.T
+        if self.basis is None:
+            return residual * self.roots * self.roots
+        basis = DenseBlock(self.basis)
+        half = _whiten(basis.transposed_times(residual).mul_(self.roots), self.whiteners, False)
+        half = half if self.coupling is None else self.coupling @ half
+        return basis.times(_whiten(half, self.whiteners, True).mul_(self.roots))
+
+
+def _whiten(vectors: Tensor, whiteners: Tensor | None, transposed: bool) -> Tensor:
+    if whiteners is not None:
+        leading = vectors[:, None, : whiteners.shape[1]]
+        leading.copy_(leading @ (whiteners if transposed else whiteners.mT))
+    return vectors
 
 
 @dataclass(frozen=True)
 class Diagonal:
     def build(self, curvature: Curvature, shift: Tensor, at: Iterate) -> DiagonalInverse:
         curvature = head_curvature(curvature, "Diagonal")
-        return diagonal_in_basis(curvature, shift, None, curvature.sample.size, TRUST)
+        return diagonal_in_basis(curvature, shift, None, curvature.size, TRUST)
 
 
 def diagonal_in_basis(
-    curvature: HeadCurvature, shift: Tensor, basis: Tensor | None, cost: float, trust: float
+    curvature: HeadCurvature, shift: Tensor, basis: Tensor | None, cost: float, base_trust: float
 ) -> DiagonalInverse:
     """Each output's curvature-weighted variance along each column of `basis`, or each feature."""
-    head, eps = curvature.head, torch.finfo(shift.dtype).eps
-    curvature.meter.charge(curvature.sample.size)
-    weight_shift, bias_shift = head.split(curvature_floor(curvature, shift, eps))
-    weights, origin = curvature.hessians.diagonal(), head.moments[0]
+    head = curvature.head
+    curvature.meter.charge(curvature.size)
+    weight_shift, bias_shift = head.split(curvature_floor(curvature, shift))
+    weights, origin = curvature.row_diagonals, head.moments[0]
 
     def rotate(vectors: Tensor) -> Tensor:
         return vectors if basis is None else vectors @ basis
 
     # Moments about the features' overall centre, where they cancel least.
     first, second = torch.zeros_like(weight_shift), torch.zeros_like(weight_shift)
-    for span, block in head.features.blocks(curvature.rows):
+    for span, block in curvature.blocks():
         first += block.transposed_times(weights[:, span])
-        if basis is None:
-            squares = block.squared(origin)
-        else:
-            squares = DenseBlock(rotate(block.dense() - origin).square_())
-        second += squares.transposed_times(weights[:, span])
+        second += block.squared(origin, basis).transposed_times(weights[:, span])
     first, second = head.ranks.sum(first), head.ranks.sum(second)
 
     centres = masses = None
@@ -62,11 +70,14 @@ def diagonal_in_basis(
         masses = head.ranks.sum(weights.sum(1, keepdim=True)) + bias_shift
         centres = first / masses
         second += bias_shift * rotate(origin).square()
-        second = torch.maximum(second - masses * rotate(centres - origin).square(), eps * second)
+        second = torch.maximum(
+            second - masses * rotate(centres - origin).square(),
+            curvature.eps * second,
+        )
     second += weight_shift if basis is None else weight_shift @ basis.square()
     return DiagonalInverse(
         cost=cost,
-        trust=trust,
+        trust=trust(base_trust, curvature),
         outputs=head.outputs,
         centres=centres,
         bias_curvature=masses,

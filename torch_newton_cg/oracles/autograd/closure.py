@@ -154,7 +154,7 @@ class ClosurePoint:
         ranks, pieces = self.closure.ranks, self.start.pieces or ()
         return [count > 0 for count in ranks.total(*(piece is not None for piece in pieces))]
 
-    def at(self, x: Tensor, meter: Meter, rng: Generator) -> ClosurePoint:
+    def at(self, x: Tensor, meter: Meter, rng: Generator, trail: object = None) -> ClosurePoint:
         self.x, self.meter, self.rng = x, meter, rng
         return self
 

@@ -60,6 +60,9 @@ class GraphCurvature:
             self.by_differences = True
         return self._difference(vector)
 
+    def rounded(self, shift: Tensor) -> GraphCurvature:
+        return self
+
     def _difference(self, vector: Tensor) -> Tensor:
         length = norm(vector)
         if not length:
@@ -84,7 +87,10 @@ class GraphCurvature:
     def metric(self) -> Tensor:
         return self._metric
 
-    diagonal = blurred = metric
+    diagonal = metric
+
+    def blurred(self, among: Tensor) -> Tensor:
+        return torch.where(among, self._metric, 0)
 
     @functools.cached_property
     def _metric(self) -> Tensor:

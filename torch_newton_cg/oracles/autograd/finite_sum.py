@@ -36,7 +36,7 @@ class AutogradOracle:
         self.parameters, self.fingerprint = chunks.parameters, chunks.fingerprint
         self.size = chunks.task.shard.total
 
-    def at(self, x: Tensor, meter: Meter, rng: Generator) -> AutogradPoint:
+    def at(self, x: Tensor, meter: Meter, rng: Generator, trail: object = None) -> AutogradPoint:
         return (SingleLayerPoint if self.chunks.single_layer else AutogradPoint)(
             self, x, meter, rng
         )

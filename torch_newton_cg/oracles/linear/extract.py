@@ -56,7 +56,9 @@ def linear_oracle(task: Task, parameters: Sequence[Tensor]) -> LinearOracle | No
 
     loss = row_loss(function, options, target, task.weights, layer.weight, task.shard)
     trained = [p for p in layer.parameters() if p.requires_grad]
-    head = Head(features, loss, layer.weight, layer.bias, len(trained) == 2, task.shard)
+    head = Head(
+        features, loss, layer.weight, layer.bias, len(trained) == 2, task.shard, task.memory_budget
+    )
     evidence = [function.__name__, repr(options), target]
     return LinearOracle(head, FlatParameters(trained), task.fingerprint(evidence))
 

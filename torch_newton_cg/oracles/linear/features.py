@@ -17,6 +17,8 @@ BLOCK_BYTES = 2**23
 # With fewer outputs than this, BLAS shares one product badly among its threads, so each thread
 # gets a product of its own.
 THIN = 256
+# Rows that are added one by one, before their sums are. Few enough to keep round-off small.
+BAG = 256
 
 
 class Block(Protocol):
@@ -28,8 +30,8 @@ class Block(Protocol):
     def transposed_times(self, slopes: Tensor) -> Tensor:
         """`slopes @ X`, (K, d)."""
 
-    def squared(self, centre: Tensor) -> Block:
-        """`(X - centre)^2`. The centre of a sparse matrix is zero."""
+    def squared(self, centre: Tensor, basis: Tensor | None = None) -> Block:
+        """`((X - centre) @ basis)^2`. The centre of a sparse matrix is zero."""
 
     def dense(self) -> Tensor: ...
 
@@ -57,20 +59,32 @@ class DenseBlock:
             return _transposed(self.matrix @ weights.T)
         if self.pieces is None or len(weights) >= THIN:
             return weights @ self.matrix.T
+        if len(weights) == 1:
+            return torch.bmm(self.pieces, weights.T.expand(len(self.pieces), -1, -1)).view(1, -1)
         products = torch.bmm(weights.expand(len(self.pieces), -1, -1), self.pieces.mT)
         return products.transpose(0, 1).flatten(1)
 
     def transposed_times(self, slopes: Tensor) -> Tensor:
+        if len(slopes) == 1 and self.pieces is not None:
+            return _weighted_sum(self.matrix, slopes[0])[None]
         if self.pieces is None or len(slopes) >= THIN:
             return slopes @ self.matrix
         split = slopes.unflatten(1, (len(self.pieces), -1)).transpose(0, 1).contiguous()
         return torch.bmm(split, self.pieces).sum(0)
 
-    def squared(self, centre: Tensor) -> Block:
-        return DenseBlock((self.matrix - centre).square_())
+    def squared(self, centre: Tensor, basis: Tensor | None = None) -> Block:
+        centred = self.matrix - centre
+        return DenseBlock((centred if basis is None else centred @ basis).square_())
 
     def dense(self) -> Tensor:
         return self.matrix
+
+
+def _weighted_sum(matrix: Tensor, weights: Tensor) -> Tensor:
+    """`embedding_bag` does this at the speed of memory, and BLAS at less than half of it."""
+    rows = torch.arange(len(matrix))
+    bags = rows[::BAG].contiguous()
+    return F.embedding_bag(rows, matrix, bags, mode="sum", per_sample_weights=weights).sum(0)
 
 
 def block_height(width: int, like: Tensor) -> int:
@@ -166,7 +180,8 @@ class _SparseBlock:
     def transposed_times(self, slopes: Tensor) -> Tensor:
         return self._product(self.features.by_column, slopes)
 
-    def squared(self, centre: Tensor) -> Block:
+    def squared(self, centre: Tensor, basis: Tensor | None = None) -> Block:
+        assert basis is None
         return _SparseBlock(self.features, power=2)
 
     def dense(self) -> Tensor:

@@ -31,16 +31,19 @@ class Head:
         bias: Tensor | None,
         trains_bias: bool,
         shard: Shard,
+        memory_budget: int,
     ) -> None:
         self.features, self.loss, self.shard, self.ranks = features, loss, shard, shard.ranks
         self.outputs, self.width = weight.shape
+        self.memory_budget = memory_budget
         self.like = weight.detach().new_empty(0)
         self.trains_bias = trains_bias
+        self.has_one_hessian = self.outputs == 1 or loss.quadratic  # The same for all outputs.
         self.fixed_bias = None if trains_bias or bias is None else bias.detach()[:, None]
         with self.ranks.together():
             self.square_norms = self._scan()
         largest = float(self.square_norms.max()) if shard.length else 0.0
-        self.largest_norm = math.sqrt(self.ranks.max(largest))
+        self.largest_norm = math.sqrt(self.ranks.max(largest) + trains_bias)
 
     def split(self, vector: Tensor) -> tuple[Tensor, Tensor | None]:
         """Views of the weight (K, d) and of the trained bias (K, 1)."""
@@ -54,6 +57,14 @@ class Head:
         if bias is None and offset:
             bias = self.fixed_bias
         return block.times(weight) if bias is None else block.times(weight).add_(bias)
+
+    def all_logits(
+        self, vector: Tensor, rows: Tensor | None = None, offset: bool = False
+    ) -> Tensor:
+        logits = self.like.new_empty(self.outputs, self.shard.length if rows is None else len(rows))
+        for span, block in self.features.blocks(rows):
+            logits[:, span] = self.logits(block, vector, offset)
+        return logits
 
     def pull_back(self, slopes: Iterator[tuple[Block, Tensor]]) -> Tensor:
         """The sum over all ranks of each block's Jacobian, transposed, times its slopes."""
@@ -69,8 +80,12 @@ class Head:
                 bias -= bias.mean()
         return self.ranks.sum(total)
 
+    def jacobian_squares(self, rows: Tensor | slice = slice(None)) -> Tensor:
+        """The rows' squared norms with the bias's 1."""
+        return self.square_norms[rows] + int(self.trains_bias)
+
     def _scan(self) -> Tensor:
-        """Each row's squared norm, the bias's 1 included: they bound the rows never sampled."""
+        """Each row's squared norm: they bound the rows never sampled."""
         norms = self.like.new_empty(self.shard.length)
         for span, block in self.features.blocks(None):
             if self.features.sparse:
@@ -84,7 +99,13 @@ class Head:
                 f"Row {row} of the features holds a NaN, an infinity, or a value too large to "
                 f"square in {norms.dtype}. Remove or mend that row."
             )
-        return norms.add_(int(self.trains_bias))
+        return norms
+
+    @functools.cached_property
+    def typical_square_norm(self) -> float:
+        """Among this rank's rows that are not zero."""
+        some = self.square_norms[:: self.shard.length // STATISTICS_ROWS + 1]
+        return float(some[some > 0].median()) if some.any() else 0.0
 
     @functools.cached_property
     def _some_rows(self) -> tuple[Tensor | None, float]:

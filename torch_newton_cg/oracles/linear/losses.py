@@ -6,6 +6,7 @@ Each is scaled so that its plain mean over the rows is the user's loss, whatever
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import ClassVar, TypeVar
 
@@ -27,10 +28,13 @@ class PerRow:
         return replace(self, **{name: t[..., rows] for name, t in tensors.items() if t.ndim})
 
 
-def _pairwise(left: Tensor, right: Tensor) -> Tensor:
+def inner(u: Tensor, v: Tensor) -> Tensor:
+    return torch.dot(u.flatten(), v.flatten())
+
+
+def _pairwise(vectors: Sequence[Tensor], weights: Tensor) -> list[Tensor]:
     """Plain dot products: a matrix product this thin is slower."""
-    products = [torch.dot(u, v) for u in left.flatten(1) for v in right.flatten(1)]
-    return torch.stack(products).view(len(left), -1)
+    return [inner(weighted, v) for weighted in (u * weights for u in vectors) for v in vectors]
 
 
 @dataclass(frozen=True)
@@ -48,9 +52,9 @@ class RowHessians(PerRow):
     def traces(self) -> Tensor:
         return over_outputs(self.scale)
 
-    def gram(self, vectors: Tensor) -> Tensor:
-        """`sum_i u_i' H_i v_i` for each pair among J vectors (J, K, m)."""
-        return _pairwise(vectors * self.scale, vectors)
+    def gram(self, vectors: Sequence[Tensor]) -> list[Tensor]:
+        """`sum_i u_i' H_i v_i` for each pair among the vectors, each (K, m)."""
+        return _pairwise(vectors, self.scale)
 
     def weighted(self, weights: Tensor | float) -> RowHessians:
         return replace(self, scale=self.scale * weights)
@@ -68,9 +72,8 @@ class SoftmaxHessians(RowHessians):
             product.addcmul_(self.p, product.sum(0), value=-1)
         return product.mul_(self.scale)
 
-    def gram(self, vectors: Tensor) -> Tensor:
-        centred = vectors - (vectors * self.p).sum(1, keepdim=True)
-        return _pairwise(centred * (self.p * self.scale), centred)
+    def gram(self, vectors: Sequence[Tensor]) -> list[Tensor]:
+        return _pairwise([v - (v * self.p).sum(0) for v in vectors], self.p * self.scale)
 
     def traces(self) -> Tensor:
         return (1 - self.p).mul_(self.p).sum(0).mul_(self.scale)
@@ -110,9 +113,17 @@ class RowLoss(PerRow):
         return self.hessians(z).diagonal()
 
 
+def _least(dtype: torch.dtype) -> float:
+    """A floor on probabilities. Products with denormal numbers are far slower on some CPUs."""
+    return math.sqrt(torch.finfo(dtype).tiny)
+
+
 def _without_denormals(logarithms: Tensor) -> Tensor:
-    """Products with denormal numbers are many times slower on some CPUs."""
-    return logarithms.clamp(min=math.log(torch.finfo(logarithms.dtype).tiny) / 2)
+    return logarithms.clamp(min=math.log(_least(logarithms.dtype)))
+
+
+def _softmax(z: Tensor) -> Tensor:
+    return z.softmax(0).clamp_(min=_least(z.dtype))
 
 
 def _log_complement(q: Tensor) -> Tensor:
@@ -133,18 +144,20 @@ class Softmax(RowLoss):
     shift_invariant = True
 
     def expand(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
-        labels, log_p = self.labels[None], z.log_softmax(0)
-        p = _without_denormals(log_p).exp_()
+        labels, p = self.labels[None], _softmax(z)
+        own = p.gather(0, labels)
+        floored = own.numel() and float(own.min()) <= _least(z.dtype)
+        log_own = z.log_softmax(0).gather(0, labels) if floored else own.log_()
         # On a row that is fitted well, 1 - p[label] would be all round-off. The sum of the
         # other classes is not.
         slopes = p.scatter(0, labels, 0.0)
         others = slopes.sum(0, keepdim=True)
-        log_label = torch.where(others < 0.5, _log_complement(others), log_p.gather(0, labels))[0]
+        log_label = torch.where(others < 0.5, _log_complement(others), log_own)[0]
         slopes.scatter_(0, labels, -others).mul_(self.scale)
         return -self.scale * log_label, slopes, SoftmaxHessians(self.scale, p)
 
     def hessians(self, z: Tensor) -> RowHessians:
-        return SoftmaxHessians(self.scale, _without_denormals(z.log_softmax(0)).exp_())
+        return SoftmaxHessians(self.scale, _softmax(z))
 
     def slope_bound(self, outputs: int, largest_logit: float) -> float:
         return math.sqrt(2) * float(self.scale.max())
@@ -169,6 +182,28 @@ class SoftSoftmax(RowLoss):
 
 
 @dataclass(frozen=True)
+class Binary(RowLoss):
+    """`-scale * sum(log sigmoid(-signs * z))`: `signs` is -1 for the label 1, and 1 for 0."""
+
+    signs: Tensor
+
+    def expand(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+        errors, limit = self.signs * z, -math.log(_least(z.dtype))
+        near = errors.clamp(-limit, limit)
+        wrong, right = near.sigmoid(), near.neg_().sigmoid_()  # Both, since 1 - p loses the tail.
+        values = errors.relu_().sub_(_log_complement(torch.minimum(wrong, right)))
+        wrong.mul_(self.scale)
+        return (
+            over_outputs(values).mul_(self.scale),
+            wrong * self.signs,
+            RowHessians(right.mul_(wrong)),
+        )
+
+    def slope_bound(self, outputs: int, largest_logit: float) -> float:
+        return math.sqrt(outputs) * float(self.scale.max())
+
+
+@dataclass(frozen=True)
 class Logistic(RowLoss):
     """`-scale * sum(positive * log sigmoid(z) + negative * log sigmoid(-z))`."""
 
@@ -177,7 +212,7 @@ class Logistic(RowLoss):
 
     def expand(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
         positive, negative = self.positive * self.scale, self.negative * self.scale
-        mass, limit = positive + negative, -math.log(torch.finfo(z.dtype).tiny) / 2
+        mass, limit = positive + negative, -math.log(_least(z.dtype))
         near = z.clamp(-limit, limit)
         p, q = near.sigmoid(), near.neg_().sigmoid_()  # Both, since 1 - p loses the tail.
         tail = _log_complement(torch.minimum(p, q))

@@ -12,7 +12,7 @@ from torch import Tensor
 from ...data.shards import Shard
 from ..flat import wide_sum
 from ..validation import BINARY_RULE, check_labels, check_targets
-from .losses import Logistic, Poisson, RowLoss, Softmax, SoftSoftmax, Squared
+from .losses import Binary, Logistic, Poisson, RowLoss, Softmax, SoftSoftmax, Squared
 
 
 def row_loss(
@@ -81,6 +81,10 @@ def _elementwise(function: Any, options: dict[str, Any], targets: Tensor, scale:
 
     check_targets(targets, 0, 1, BINARY_RULE)
     positive, negative = targets, 1 - targets
+    if options["pos_weight"] is options["weight"] is None and not torch.dot(
+        positive.flatten(), negative.flatten()
+    ):
+        return Binary(scale, negative.sub_(positive).T.contiguous())
     if options["pos_weight"] is not None:
         positive = positive * options["pos_weight"].flatten()
     if options["weight"] is not None:

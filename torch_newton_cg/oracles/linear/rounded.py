@@ -1,0 +1,73 @@
+"""Rows in bfloat16, for Hessian products. Curvature may be inexact; gradients never come here."""
+
+from __future__ import annotations
+
+import functools
+
+import torch
+from torch import Tensor
+
+from .features import Block
+from .head import Head
+
+# The mean square of the relative error in rounding to bfloat16.
+ROUNDING_VARIANCE = 3e-6
+# Each new shape of a product takes milliseconds to compile. So heights are multiples of this
+# number, and a product of fewer multiplications than that is not worth rounding.
+HEIGHT_STEP, SMALLEST_PRODUCT = 512, 2**22
+BLOCK_NUMBERS = 2**22
+
+
+@functools.cache
+def has_bfloat16_units() -> bool:
+    capabilities: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
+    return bool(capabilities.get("avx512_bf16")) and torch.backends.mkldnn.is_available()
+
+
+def is_faster_rounded(head: Head, rows: int) -> bool:
+    """For a sample of `rows` on all ranks together. All ranks get the same answer."""
+    numbers = rows * head.width
+    if head.features.sparse or head.outputs == 1 or numbers * head.outputs < SMALLEST_PRODUCT:
+        return False
+    able = head.like.is_cpu and head.like.dtype == torch.float32 and has_bfloat16_units()
+    return not head.ranks.max(not able or numbers * torch.bfloat16.itemsize > head.memory_budget)
+
+
+class RoundedBlock:
+    """`matrix + centre`: only what differs from the centre is rounded. Rows past `count` are 0."""
+
+    def __init__(self, matrix: Tensor, count: int, centre: Tensor) -> None:
+        self.matrix, self.count, self.centre = matrix, count, centre
+
+    def times(self, weights: Tensor) -> Tensor:
+        product = (weights.bfloat16() @ self.matrix.T)[:, : self.count].float()
+        return product.add_((weights @ self.centre)[:, None])
+
+    def transposed_times(self, slopes: Tensor) -> Tensor:
+        padded = self.matrix.new_zeros(len(slopes), len(self.matrix))
+        padded[:, : self.count] = slopes
+        return (padded @ self.matrix).float().addr_(slopes.sum(1), self.centre)
+
+    def squared(self, centre: Tensor, basis: Tensor | None = None) -> Block:
+        assert centre is self.centre
+        squares = (
+            self.matrix.square() if basis is None else (self.matrix @ basis.bfloat16()).square_()
+        )
+        return RoundedBlock(squares, self.count, torch.zeros_like(centre))
+
+    def dense(self) -> Tensor:
+        return self.matrix[: self.count] + self.centre
+
+
+def rounded_blocks(head: Head, rows: Tensor | None) -> list[tuple[slice, RoundedBlock]]:
+    count, centre = head.shard.length if rows is None else len(rows), head.moments[0]
+    matrix = torch.empty(count + -count % HEIGHT_STEP, head.width, dtype=torch.bfloat16)
+    matrix[count:] = 0
+    for span, block in head.features.blocks(rows):
+        matrix[span] = block.dense() - centre
+    height = max(BLOCK_NUMBERS // head.width // HEIGHT_STEP, 1) * HEIGHT_STEP
+    spans = [slice(start, min(start + height, count)) for start in range(0, count, height)]
+    return [
+        (s, RoundedBlock(matrix[s.start : s.start + height], s.stop - s.start, centre))
+        for s in spans
+    ]
