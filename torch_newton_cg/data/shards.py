@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import functools
+import os
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,6 +12,20 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+# Up to this many numbers on all ranks together, a reduction is bound by latency, and gathering
+# them takes half as many rounds.
+GATHERED_NUMBERS = 2**16
+# A rank that sleeps in a collective can take milliseconds to wake, so it polls for this long first.
+POLLING_SECONDS = 0.05
+
+
+def _finish(work: Any, buffer: Tensor) -> None:
+    if buffer.is_cpu and hasattr(os, "sched_yield"):
+        end = time.perf_counter() + POLLING_SECONDS
+        while not work.is_completed() and time.perf_counter() < end:
+            os.sched_yield()
+    work.wait()
 
 
 class Ranks:
@@ -57,15 +74,23 @@ class Ranks:
         if self.count == 1:
             return tensor
         buffer = self._buffer(tensor)
-        dist.broadcast(buffer, dist.get_global_rank(self.group, 0), self.group)
+        source = dist.get_global_rank(self.group, 0)
+        _finish(dist.broadcast(buffer, source, self.group, async_op=True), buffer)
         return buffer.to(tensor.device)
 
     def _reduce(self, tensor: Tensor, operation: str) -> Tensor:
         if self.count == 1:
             return tensor
         buffer = self._buffer(tensor)
-        dist.all_reduce(buffer, getattr(dist.ReduceOp, operation), self.group)
-        return buffer.to(tensor.device)
+        if buffer.numel() * self.count > GATHERED_NUMBERS:
+            op = getattr(dist.ReduceOp, operation)
+            _finish(dist.all_reduce(buffer, op, self.group, async_op=True), buffer)
+            return buffer.to(tensor.device)
+        pieces = buffer.new_empty(self.count, *buffer.shape)
+        _finish(dist.all_gather(list(pieces), buffer, self.group, async_op=True), buffer)
+        return functools.reduce(torch.add if operation == "SUM" else torch.maximum, pieces).to(
+            tensor.device
+        )
 
     def _buffer(self, tensor: Tensor) -> Tensor:
         needs_gpu = tensor.is_cpu and dist.get_backend(self.group) == "nccl"

@@ -62,10 +62,11 @@ def inclusion_probabilities(
     `total` completes a sum whose rows are spread over several processes.
     """
     tiny = torch.finfo(scores.dtype).tiny
-    probabilities = scores / total(scores.sum(-1, keepdim=True)).clamp(min=tiny) * size
+    sums = scores.sum(-1, keepdim=True)
+    own = size * (sums / total(sums).clamp(min=tiny))
+    probabilities = scores / sums.clamp(min=tiny) * own
     for _ in range(3):  # Hand the mass that was clipped to the other rows.
-        drawn = total(probabilities.clamp_(max=1).sum(-1, keepdim=True))
-        probabilities *= size / drawn.clamp(min=1)
+        probabilities *= own / probabilities.clamp_(max=1).sum(-1, keepdim=True).clamp(min=tiny)
     return probabilities.clamp_(max=1)
 
 

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import torch
 from numpy.random import Generator
 from torch import Tensor
 from torch.linalg import solve_triangular
 
+from ..data.shards import Ranks
 from ..method.draws import inclusion_probabilities, systematic_draw
 from ..method.iterate import Iterate
 from ..method.protocols import Curvature
@@ -75,14 +77,14 @@ class Blocks:
         centres, masses = like.new_zeros(count, head.width), like.new_zeros(count, 1)
         for k, (rows, weights) in enumerate(draws):
             matrix, weights = gather(head.features, rows, like), weights.to(like)
-            if bias_shift is not None:
-                masses[k] = head.ranks.sum(weights.sum()) + bias_shift[k]
-                centres[k] = head.ranks.sum(weights @ matrix) / masses[k]
+            if bias_shift is not None and weights.any():
+                masses[k] = weights.sum()
+                centres[k] = weights @ matrix / masses[k]
                 matrix -= centres[k]
             grams[k] = lower_gram(matrix.mul_(weights.sqrt()[:, None]))
+        if bias_shift is not None:
+            centres, masses = _recentre(grams, centres, masses, bias_shift[:count], head.ranks)
         grams = head.ranks.sum(grams)
-        if bias_shift is not None:  # The bias's own shift acts as one more row, at the origin.
-            grams.baddbmm_(centres[:, :, None], (centres * bias_shift[:count])[:, None])
         grams.diagonal(dim1=1, dim2=2).add_(weight_shift[:count])
         factors, jitter = robust_cholesky(grams)
         overstated = float((jitter / weight_shift[:count]).max())
@@ -96,6 +98,21 @@ class Blocks:
             factors=factors,
             coupling=class_coupling(curvature, like) if count > 1 else None,
         )
+
+
+def _recentre(
+    grams: Tensor, centres: Tensor, masses: Tensor, bias_shift: Tensor, ranks: Ranks
+) -> tuple[Tensor, Tensor]:
+    """Move this rank's `grams` to the centres of all rows, and return those with their masses.
+
+    The bias's own shift acts as one more row, at the origin.
+    """
+    all_masses = ranks.sum(masses) + bias_shift
+    all_centres = ranks.sum(masses * centres) / all_masses
+    offsets = torch.stack([centres - all_centres, all_centres], dim=1)
+    weights = torch.stack([masses, bias_shift / ranks.count], dim=1)
+    grams.baddbmm_(offsets.mT, weights * offsets)
+    return all_centres, all_masses
 
 
 def _draw(

@@ -24,6 +24,7 @@ from .features import DenseFeatures, Features, SparseFeatures, StreamedFeatures
 from .head import Head
 from .oracle import LinearOracle
 from .recognise import Reading, find_head, read_batch
+from .rounded import rounding_budget
 from .targets import row_loss
 
 
@@ -56,9 +57,8 @@ def linear_oracle(task: Task, parameters: Sequence[Tensor]) -> LinearOracle | No
 
     loss = row_loss(function, options, target, task.weights, layer.weight, task.shard)
     trained = [p for p in layer.parameters() if p.requires_grad]
-    head = Head(
-        features, loss, layer.weight, layer.bias, len(trained) == 2, task.shard, task.memory_budget
-    )
+    budget = rounding_budget(layer.weight, task.memory_budget, ranks)
+    head = Head(features, loss, layer.weight, layer.bias, len(trained) == 2, task.shard, budget)
     evidence = [function.__name__, repr(options), target]
     return LinearOracle(head, FlatParameters(trained), task.fingerprint(evidence))
 

@@ -31,11 +31,11 @@ class Head:
         bias: Tensor | None,
         trains_bias: bool,
         shard: Shard,
-        memory_budget: int,
+        rounding_budget: float,
     ) -> None:
         self.features, self.loss, self.shard, self.ranks = features, loss, shard, shard.ranks
         self.outputs, self.width = weight.shape
-        self.memory_budget = memory_budget
+        self.rounding_budget = rounding_budget
         self.like = weight.detach().new_empty(0)
         self.trains_bias = trains_bias
         self.has_one_hessian = self.outputs == 1 or loss.quadratic  # The same for all outputs.

@@ -121,7 +121,7 @@ class LinearPoint:
     def rows_by_curvature(self, size: int, rng: Generator) -> Sample:
         head, shard = self.head, self.head.shard
         scores = torch.cat([head.like, *(part.hessians.traces() for part in self._expanded())])
-        scores += UNIFORM_SHARE * head.ranks.sum(scores.sum()) / shard.total
+        scores += UNIFORM_SHARE * scores.mean()
         scores *= head.leverage
         probabilities = inclusion_probabilities(scores, size, head.ranks.sum)
         rows = systematic_draw(probabilities, rng.random())

@@ -7,6 +7,7 @@ import functools
 import torch
 from torch import Tensor
 
+from ...data.shards import Ranks
 from .features import Block
 from .head import Head
 
@@ -24,13 +25,17 @@ def has_bfloat16_units() -> bool:
     return bool(capabilities.get("avx512_bf16")) and torch.backends.mkldnn.is_available()
 
 
+def rounding_budget(like: Tensor, memory_budget: int, ranks: Ranks) -> float:
+    """The bytes that every rank may spend on rounded rows: none if one of them gains nothing."""
+    gains = like.is_cpu and like.dtype == torch.float32 and has_bfloat16_units()
+    return -ranks.max(-memory_budget if gains else 0)
+
+
 def is_faster_rounded(head: Head, rows: int) -> bool:
-    """For a sample of `rows` on all ranks together. All ranks get the same answer."""
     numbers = rows * head.width
     if head.features.sparse or head.outputs == 1 or numbers * head.outputs < SMALLEST_PRODUCT:
         return False
-    able = head.like.is_cpu and head.like.dtype == torch.float32 and has_bfloat16_units()
-    return not head.ranks.max(not able or numbers * torch.bfloat16.itemsize > head.memory_budget)
+    return numbers * torch.bfloat16.itemsize <= head.rounding_budget
 
 
 class RoundedBlock:
