@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import os
 from collections.abc import Callable, Iterable
@@ -9,18 +10,20 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from .method.checks import check_count, check_non_negative
 from .method.protocols import Meter
 from .objectives import History, opened
-from .optimizer import NewtonCG
 from .oracles.flat import FlatParameters
 from .problem import FiniteSum
 from .training import PROBLEM_OPTIONS, FitResult, set_up, solve, watched
 
 # Between penalties that differ by more than this factor, the path bends too much to be followed.
 WIDEST_EXTRAPOLATION = 4
+# An extrapolation may magnify the errors of its solutions by this factor.
+MOST_AMPLIFICATION = 10
 
 
 @dataclass(frozen=True)
@@ -88,16 +91,17 @@ def fit_path(
     results: dict[int, FitResult] = {}
     states: dict[int, dict[str, Tensor]] = {}
     losses: dict[int, float] = {}
+    solved: list[tuple[float, Tensor]] = []
     with watched(problem, optimizer, log_dir, progress) as board:
-        for place, index in enumerate(order):
-            if place >= 2 and problem.tuned:
-                older, last = order[place - 2 : place]
-                _extrapolate(
-                    optimizer, trained, states[older], [decays[i] for i in (older, last, index)]
-                )
+        for index in order:
+            if (start := _extrapolated(solved, decays[index])) is not None:
+                trained.write(start)
+                optimizer._state = replace(optimizer._state, x=start)  # Its curvature still serves.
             optimizer.param_groups[0]["weight_decay"] = decays[index]
             spent = optimizer.report.passes if optimizer.report else 0.0
             result = solve(problem, optimizer, max_iter, [])
+            convex = result.converged and result.tuned
+            solved = [*solved[-2:], (decays[index], trained.read())] if convex else []
             results[index] = replace(result, passes=result.passes - spent)
             states[index] = {name: t.detach().clone() for name, t in problem._trained().items()}
             scalars = {"weight_decay": decays[index], "loss": result.loss}
@@ -115,17 +119,24 @@ def fit_path(
     return PathResult(decays, [results[i] for i in given], [states[i] for i in given], scores, best)
 
 
-def _extrapolate(
-    optimizer: NewtonCG, trained: FlatParameters, older: dict[str, Tensor], decays: list[float]
-) -> None:
-    """Follow the line through the last two solutions: in log(decay) the path is nearly straight."""
-    if not (decays[0] > decays[1] > decays[2] > 0 and optimizer.converged):
-        return
-    ahead = math.log(decays[1] / decays[2]) / math.log(decays[0] / decays[1])
-    if decays[1] / decays[2] <= WIDEST_EXTRAPOLATION and ahead <= 2:
-        x = trained.read().lerp(trained.join(older.values()), -ahead)
-        trained.write(x)
-        optimizer._state = replace(optimizer._state, x=x)  # The run's curvature still serves.
+def _extrapolated(solved: list[tuple[float, Tensor]], decay: float) -> Tensor | None:
+    """The parabola in log(decay) through the last three solutions, or the line through two."""
+    for count in range(min(len(solved), 3), 1, -1):
+        decays, solutions = zip(*solved[-count:], strict=True)
+        ends = list(itertools.pairwise([*decays, decay]))
+        if not all(
+            0 < weaker < stronger <= WIDEST_EXTRAPOLATION * weaker for stronger, weaker in ends
+        ):
+            continue
+        weights = [
+            math.prod(
+                math.log(decay / other) / math.log(own / other) for other in decays if other != own
+            )
+            for own in decays
+        ]
+        if sum(map(abs, weights)) <= MOST_AMPLIFICATION:
+            return solutions[0].new_tensor(weights) @ torch.stack(solutions)
+    return None
 
 
 def _mean_loss(problem: FiniteSum, trained: FlatParameters) -> float:

@@ -13,8 +13,8 @@ from .memory import Memory
 from .protocols import Change, Gradient, KeptLogits, Line, Meter, Point, Sample
 
 # A tight solve and an exact search on a model that holds shrink the gap by more than the step
-# before did. That is counted on up to this factor.
-LAST_STEP_GAIN = 8
+# before did. That is counted on within this range.
+LAST_STEP_GAIN = (2, 8)
 
 
 def dot(a: Tensor, b: Tensor) -> float:
@@ -62,7 +62,8 @@ class Iterate:
         if not isinstance(self.point, KeptLogits):
             return self.tol
         # The gap g for which another contraction by `g / memory.gap` ends at tol.
-        return min(max(self.tol, math.sqrt(self.tol * self.memory.gap)), LAST_STEP_GAIN * self.tol)
+        least, most = (gain * self.tol for gain in LAST_STEP_GAIN)
+        return min(max(least, math.sqrt(self.tol * self.memory.gap)), most)
 
     def penalty(self) -> float:
         return dot(self.decay * self.x, self.x) / 2

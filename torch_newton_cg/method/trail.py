@@ -13,7 +13,7 @@ from torch import Tensor
 
 # Round-off from the start and from every leg stays in the logits. So a trail is short, and ends
 # when the loss has fallen far below the one beside which that round-off was negligible.
-MOST_LEGS, DEEPEST_FALL = 6, 8
+MOST_LEGS, DEEPEST_FALL = 12, 32
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ ROWS_PER_FEATURE = 4
 EIGH_FLOPS = 14
 # The basis ages more slowly than the curvatures in it. It is kept until CG has spent this many
 # times its cost.
-BASIS_LIFE = 3
+BASIS_LIFE = 4
 TRUST = 0.05
 
 

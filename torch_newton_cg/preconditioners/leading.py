@@ -29,8 +29,8 @@ def leading_count(outputs: int, width: int) -> int:
 
 
 def leading_flops(outputs: int, width: int) -> float:
-    """Matrices this small run at about half the speed of large ones."""
-    return 2 * outputs * (2 * ROWS_PER_DIRECTION + 3) * leading_count(outputs, width) ** 3
+    """Matrices this small run at about a fifth of the speed of large ones."""
+    return 5 * outputs * (2 * ROWS_PER_DIRECTION + 3) * leading_count(outputs, width) ** 3
 
 
 def whiteners(

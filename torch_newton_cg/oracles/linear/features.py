@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Protocol
 
@@ -11,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...data.rows import take
+from .cpu import blas_leaves_units_idle
 
 # A block is read from memory once and from the cache for its second product.
 BLOCK_BYTES = 2**23
@@ -19,6 +21,8 @@ BLOCK_BYTES = 2**23
 THIN = 256
 # Rows that are added one by one, before their sums are. Few enough to keep round-off small.
 BAG = 256
+# Below these sizes oneDNN pads the outputs, or compiles, for longer than it saves.
+CONVOLVED_OUTPUTS, CONVOLVED_NUMBERS = 8, 2**19
 
 
 class Block(Protocol):
@@ -57,6 +61,9 @@ class DenseBlock:
     def times(self, weights: Tensor) -> Tensor:
         if len(weights) == 2:  # BLAS has a kernel for this case that runs at the speed of memory.
             return _transposed(self.matrix @ weights.T)
+        if self._suits_convolution(len(weights)):
+            image = self.matrix[None, :, None].permute(0, 3, 1, 2)
+            return F.conv2d(image, weights[..., None, None])[0, :, :, 0].contiguous()
         if self.pieces is None or len(weights) >= THIN:
             return weights @ self.matrix.T
         if len(weights) == 1:
@@ -78,6 +85,12 @@ class DenseBlock:
 
     def dense(self) -> Tensor:
         return self.matrix
+
+    def _suits_convolution(self, outputs: int) -> bool:
+        """A 1 x 1 convolution is torch's way to oneDNN's float32 product."""
+        large = outputs >= CONVOLVED_OUTPUTS and self.matrix.numel() >= CONVOLVED_NUMBERS
+        plain = self.matrix.is_cpu and self.matrix.dtype == torch.float32
+        return large and plain and blas_leaves_units_idle()
 
 
 def _weighted_sum(matrix: Tensor, weights: Tensor) -> Tensor:
@@ -109,14 +122,14 @@ class DenseFeatures:
         if rows is not None:
             rows = rows.to(self.matrix.device)
             buffer = self.matrix.new_empty(min(height, count), self.shape[1])
-        for start in range(0, count, height):
-            span = slice(start, min(start + height, count))
+        # The rows that do not divide among the threads are a block of their own.
+        cuts = {*range(0, count, height), count - count % torch.get_num_threads(), count}
+        for start, stop in itertools.pairwise(sorted(cuts)):
+            span = slice(start, stop)
             if rows is None:
                 block = self.matrix[span]
             else:
-                block = torch.index_select(
-                    self.matrix, 0, rows[span], out=buffer[: span.stop - start]
-                )
+                block = torch.index_select(self.matrix, 0, rows[span], out=buffer[: stop - start])
             yield span, DenseBlock(block.to(self.like))
 
 

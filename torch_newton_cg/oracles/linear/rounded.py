@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import functools
-
 import torch
 from torch import Tensor
 
 from ...data.shards import Ranks
+from .cpu import has_bfloat16_units
 from .features import Block
 from .head import Head
 
@@ -17,12 +16,6 @@ ROUNDING_VARIANCE = 3e-6
 # number, and a product of fewer multiplications than that is not worth rounding.
 HEIGHT_STEP, SMALLEST_PRODUCT = 512, 2**22
 BLOCK_NUMBERS = 2**22
-
-
-@functools.cache
-def has_bfloat16_units() -> bool:
-    capabilities: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
-    return bool(capabilities.get("avx512_bf16")) and torch.backends.mkldnn.is_available()
 
 
 def rounding_budget(like: Tensor, memory_budget: int, ranks: Ranks) -> float:

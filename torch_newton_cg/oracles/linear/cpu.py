@@ -1,0 +1,24 @@
+"""Facts about the CPU that decide which kernel is fastest. Timing them would make runs differ."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+
+import torch
+
+
+@functools.cache
+def _capabilities() -> Mapping[str, object]:
+    """None are known without oneDNN, which has those kernels, or in an older torch."""
+    known = torch.backends.mkldnn.is_available() and hasattr(torch.cpu, "get_capabilities")
+    return torch.cpu.get_capabilities() if known else {}
+
+
+def has_bfloat16_units() -> bool:
+    return bool(_capabilities().get("avx512_bf16"))
+
+
+def blas_leaves_units_idle() -> bool:
+    """MKL does not use AVX-512 on AMD's CPUs, and oneDNN does."""
+    return bool(_capabilities().get("avx512_f")) and "AMD" in str(_capabilities().get("cpu_name"))
