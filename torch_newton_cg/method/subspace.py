@@ -126,9 +126,13 @@ def _minimise(plane: _PenalisedSubspace, round_off: float) -> tuple[Tensor, floa
             continue
         stuck = torch.equal(tried, best) or tried.abs().max() == LONGEST_STRETCH
         hessian = _bfgs(hessian, tried - best, tried_slope - slope)
+        # How far the last move was from a parabola shows how far the next may be.
+        surprise = abs(tried_change - change - float((slope + tried_slope) @ (tried - best)) / 2)
         best, change, slope = tried, tried_change, tried_slope
         move = _newton_move(slope, hessian)
-        if stuck or -float(slope @ move) / 2 <= max(WORTHWHILE_SHARE * -change, round_off):
+        if stuck or surprise - float(slope @ move) / 2 <= max(
+            WORTHWHILE_SHARE * -change, round_off
+        ):
             break
     return (tried, tried_change) if best is origin else (best, change)
 
