@@ -57,3 +57,10 @@ def test_bad_input_fails_before_any_fit(options, message):
     with pytest.raises(ValueError, match=message):
         fit_path(model, TRAIN.loss_fn, TRAIN.data, **options)
     assert not flat(model).any()
+
+
+def test_close_penalties_start_near_their_optimum():
+    decays = torch.logspace(-1, -3, 21)
+    path = fit_path(TRAIN.model(), TRAIN.loss_fn, TRAIN.data, weight_decays=decays, tol=1e-7)
+    plain, by_line, *by_parabola = (result.history[0].gap for result in path.results[1:])
+    assert 10 * max(by_parabola[:3]) < by_line < plain / 10

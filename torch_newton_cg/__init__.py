@@ -6,7 +6,8 @@ from .optimizer import NewtonCG
 from .oracles.autograd.inexact import InexactObjective
 from .path import PathResult, fit_path
 from .problem import FiniteSum
-from .training import ConvergenceWarning, FitResult, fit
+from .run import ConvergenceWarning, FitResult
+from .training import fit
 
 __version__ = "0.1.0"
 

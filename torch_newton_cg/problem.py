@@ -83,12 +83,6 @@ class FiniteSum:
         """Whether steps take the tuned path for linear heads. None before the first step."""
         return self._prepared and isinstance(self._prepared[1], LinearOracle)
 
-    def _trained(self) -> dict[str, Tensor]:
-        """All that training changes, by name. That leaves out a frozen backbone."""
-        model = self._task.model
-        trained: dict[str, Tensor] = {n: p for n, p in model.named_parameters() if p.requires_grad}
-        return trained if self.tuned else trained | dict(model.named_buffers())
-
     def _prepare(self, parameters: Sequence[Tensor]) -> LinearOracle | Chunks:
         """Choose the path, once, and again whenever the trained or the frozen parameters change."""
         task, ranks = self._task, self._task.shard.ranks

@@ -13,7 +13,8 @@ import torch.nn.functional as F
 from torch import nn
 
 from .method.report import Status
-from .training import ConvergenceWarning, fit
+from .run import ConvergenceWarning
+from .training import fit
 
 try:
     from scipy.special import log_softmax

@@ -42,9 +42,7 @@ class AdaptiveSearch:
             trial = _search_plane(at, point, gradient, direction)
         else:
             trial = EXACT_TEST.search(at, gradient, direction)
-            if (
-                trial.accepted
-            ):  # The damping answers for a step that was cut, so the next starts afresh.
+            if trial.accepted:  # The damping answers for a cut step, so the next starts afresh.
                 trial = replace(trial, next_length=math.inf)
         if at.memory.first_loss is None and at.max_step >= 1 and isinstance(point, SingleLayer):
             return _or_origin(at, point, gradient, trial)

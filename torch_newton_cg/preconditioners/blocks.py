@@ -120,9 +120,8 @@ def _draw(
 ) -> list[tuple[Tensor | None, Tensor]]:
     """For each block its rows, and their curvatures over their chances of being drawn."""
     head, rows = curvature.head, curvature.rows
-    diagonal = (
-        curvature.row_diagonals if count > 1 else curvature.row_diagonals.mean(0, keepdim=True)
-    )
+    diagonal = curvature.row_diagonals
+    diagonal = diagonal if count > 1 else diagonal.mean(0, keepdim=True)
     if size >= curvature.size:
         return [(rows, weights) for weights in diagonal]
     scores = diagonal

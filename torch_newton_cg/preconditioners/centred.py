@@ -16,7 +16,7 @@ from torch import Tensor
 from ..method.iterate import Iterate
 from ..method.protocols import Curvature, Operator
 from ..oracles.linear.curvature import HeadCurvature
-from ..oracles.linear.losses import SoftmaxHessians
+from ..oracles.linear.hessians import SoftmaxHessians
 
 # A build of fewer operations than this costs less than the fixed overhead of an iteration.
 FREE_FLOPS = 5e8

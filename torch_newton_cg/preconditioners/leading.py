@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 
 import torch
+import torch.nn.functional as F
 from numpy.random import Generator
 from torch import Tensor
 
@@ -41,28 +42,34 @@ def whiteners(
     rng: Generator,
 ) -> Tensor:
     """The inverse Cholesky factors (K, r, r) of the correlations along `directions` (r, d)."""
-    head, count = curvature.head, len(directions)
+    grams = curvature.head.ranks.sum(_grams(curvature, directions, centres, rng))
+    grams += (directions * shift) @ directions.T
+    scale = grams.diagonal(dim1=1, dim2=2).rsqrt()
+    identity = torch.eye(len(directions)).to(grams)
+    correlations = grams.mul_(scale[:, None]).mul_(scale[..., None]).lerp_(identity, SHRINKAGE)
+    return torch.linalg.solve_triangular(robust_cholesky(correlations)[0], identity, upper=False)
+
+
+def _grams(
+    curvature: HeadCurvature, directions: Tensor, centres: Tensor | None, rng: Generator
+) -> Tensor:
+    """This rank's part of each output's matrix, from rows drawn by their curvature for it."""
+    head, count, leverage = curvature.head, len(directions), curvature.leverage
     grams = directions.new_zeros(head.outputs, count, count)
-    weights = curvature.row_diagonals
-    coordinates = directions.new_empty(weights.shape[1], count)
-    for span, block in curvature.blocks():
-        coordinates[span] = block.times(directions).T
     size = math.ceil(ROWS_PER_DIRECTION * count / head.ranks.count)
-    marks = (torch.arange(size) + rng.random()).to(weights) / size
+    marks = (torch.arange(size) + rng.random()).to(grams) / size
+    if not len(leverage):
+        return grams
+    coordinates = torch.cat(
+        [block.times(directions).T for _, block in curvature.blocks()]
+    ).contiguous()
     group = max(GROUP_NUMBERS // (size * count), 1)
-    for start in range(0, head.outputs if len(coordinates) else 0, group):
-        outputs = slice(start, start + group)
-        sums = (weights[outputs] * curvature.leverage).cumsum_(1)
-        places = torch.searchsorted(sums, sums[:, -1:] * marks).clamp_(max=len(coordinates) - 1)
-        rows = torch.nn.functional.embedding(places, coordinates)
+    for outputs in (slice(start, start + group) for start in range(0, head.outputs, group)):
+        sums = (curvature.row_diagonals[outputs] * leverage).cumsum_(1)
+        places = torch.searchsorted(sums, sums[:, -1:] * marks).clamp_(max=len(leverage) - 1)
+        rows = F.embedding(places, coordinates)
         if centres is not None:
             rows -= (centres[outputs] @ directions.T)[:, None]
-        rows *= (sums[:, -1:] / size / curvature.leverage[places]).sqrt_()[..., None]
+        rows *= (sums[:, -1:] / size / leverage[places]).sqrt_()[..., None]
         grams[outputs] = rows.mT @ rows
-    grams = head.ranks.sum(grams).add_((directions * shift) @ directions.T)
-    scale = grams.diagonal(dim1=1, dim2=2).rsqrt()
-    grams.mul_(scale[:, None] * (1 - SHRINKAGE)).mul_(scale[..., None]).diagonal(
-        dim1=1, dim2=2
-    ).fill_(1)
-    identity = torch.eye(count).to(grams)
-    return torch.linalg.solve_triangular(robust_cholesky(grams)[0], identity, upper=False)
+    return grams

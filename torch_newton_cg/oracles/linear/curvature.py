@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from ...method.protocols import Meter, Sample
 from ..flat import wide_sum
 from .features import Block
 from .head import Head
-from .losses import RowHessians
+from .hessians import RowHessians
 from .rounded import ROUNDING_VARIANCE, RoundedBlock, is_faster_rounded, rounded_blocks
 
 # Rounding may add this share of the shift, which is the least that any direction is curved.
@@ -24,7 +25,7 @@ ROUNDED_SPEED = 2.5
 ALIKE = 4
 
 
-@dataclass(frozen=True)
+@dataclass
 class HeadCurvature:
     """`sum_i hessians_i (x) x_i x_i'` over this rank's `rows`, with the sample's weights inside."""
 
@@ -33,7 +34,7 @@ class HeadCurvature:
     rows: Tensor | None
     hessians: RowHessians
     meter: Meter
-    copy: list[tuple[slice, RoundedBlock]] | None = None  # Of the rows, if they are rounded.
+    held: list[tuple[slice, RoundedBlock]] | None = None  # The rows, once they are rounded.
 
     @property
     def size(self) -> int:
@@ -70,14 +71,14 @@ class HeadCurvature:
     @property
     def speed(self) -> float:
         """Of a product, against one in full precision."""
-        return ROUNDED_SPEED if self.copy is not None else 1.0
+        return ROUNDED_SPEED if self.held is not None else 1.0
 
     @property
     def eps(self) -> float:
-        return torch.finfo(self.head.like.dtype if self.copy is None else torch.bfloat16).eps
+        return torch.finfo(self.head.like.dtype if self.held is None else torch.bfloat16).eps
 
     def blocks(self) -> Iterator[tuple[slice, Block]]:
-        return self.head.features.blocks(self.rows) if self.copy is None else iter(self.copy)
+        return self.head.features.blocks(self.rows) if self.held is None else iter(self.held)
 
     def __call__(self, vector: Tensor) -> Tensor:
         self.meter.charge(self.size)
@@ -96,7 +97,9 @@ class HeadCurvature:
         error = ROUNDING_VARIANCE * torch.outer(self.traces, spread / typical)
         if not (error <= ROUNDING_SHARE * head.split(shift)[0]).all():
             return self
-        return replace(self, copy=rounded_blocks(head, self.rows))
+        rounded = copy.copy(self)  # With all that is cached.
+        rounded.held = rounded_blocks(head, self.rows)
+        return rounded
 
     def diagonal(self) -> Tensor:
         """On centred features, since the preconditioners remove the centre exactly."""

@@ -20,11 +20,12 @@ from ...data.loaders import LoaderRows
 from ...data.rows import TensorRows
 from ..flat import FlatParameters
 from ..task import DEFAULT_BATCH, Task
-from .features import DenseFeatures, Features, SparseFeatures, StreamedFeatures
+from .features import DenseFeatures, Features, StreamedFeatures
 from .head import Head
 from .oracle import LinearOracle
 from .recognise import Reading, find_head, read_batch
 from .rounded import rounding_budget
+from .sparse import SparseFeatures
 from .targets import row_loss
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Protocol
@@ -11,7 +10,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...data.rows import take
 from .cpu import blas_leaves_units_idle
 
 # A block is read from memory once and from the cache for its second product.
@@ -60,7 +58,7 @@ class DenseBlock:
 
     def times(self, weights: Tensor) -> Tensor:
         if len(weights) == 2:  # BLAS has a kernel for this case that runs at the speed of memory.
-            return _transposed(self.matrix @ weights.T)
+            return fast_transpose(self.matrix @ weights.T)
         if self._suits_convolution(len(weights)):
             image = self.matrix[None, :, None].permute(0, 3, 1, 2)
             return F.conv2d(image, weights[..., None, None])[0, :, :, 0].contiguous()
@@ -150,70 +148,7 @@ class StreamedFeatures:
             start += len(matrix)
 
 
-class SparseFeatures:
-    """A CSR matrix, which is its own single block. `embedding_bag` is torch's fastest product."""
-
-    sparse = True
-
-    def __init__(self, matrix: Tensor, like: Tensor) -> None:
-        self.matrix = matrix.to(like)
-        self.shape = matrix.shape[0], matrix.shape[1]
-        self._last: tuple[Tensor, SparseFeatures] | None = None
-
-    def blocks(self, rows: Tensor | None) -> Iterator[tuple[slice, Block]]:
-        block = self
-        if rows is not None:
-            # A solve asks for the same rows many times, and transposing them takes a sort.
-            if self._last is None or self._last[0] is not rows:
-                self._last = rows, SparseFeatures(take(self.matrix, rows), self.matrix.values())
-            block = self._last[1]
-        if block.shape[0]:
-            yield slice(0, block.shape[0]), _SparseBlock(block, power=1)
-
-    @functools.cached_property
-    def by_row(self) -> tuple[Tensor, Tensor, Tensor]:
-        return self.matrix.col_indices(), self.matrix.crow_indices(), self.matrix.values()
-
-    @functools.cached_property
-    def by_column(self) -> tuple[Tensor, Tensor, Tensor]:
-        columns, offsets, values = self.by_row
-        order = columns.argsort(stable=True)
-        counts = torch.bincount(columns, minlength=self.shape[1])
-        rows = torch.repeat_interleave(offsets.diff())[order]
-        return rows, F.pad(counts.cumsum(0), (1, 0)).to(rows.dtype), values[order]
-
-
-class _SparseBlock:
-    def __init__(self, features: SparseFeatures, power: int) -> None:
-        self.features, self.power = features, power
-
-    def times(self, weights: Tensor) -> Tensor:
-        return self._product(self.features.by_row, weights)
-
-    def transposed_times(self, slopes: Tensor) -> Tensor:
-        return self._product(self.features.by_column, slopes)
-
-    def squared(self, centre: Tensor, basis: Tensor | None = None) -> Block:
-        assert basis is None
-        return _SparseBlock(self.features, power=2)
-
-    def dense(self) -> Tensor:
-        raise TypeError("Sparse features are never made dense. Use the Diagonal preconditioner.")
-
-    def _product(self, layout: tuple[Tensor, Tensor, Tensor], factor: Tensor) -> Tensor:
-        indices, offsets, values = layout
-        product = F.embedding_bag(
-            indices,
-            _transposed(factor),
-            offsets,
-            mode="sum",
-            per_sample_weights=values if self.power == 1 else values.square(),
-            include_last_offset=True,
-        )
-        return _transposed(product)
-
-
-def _transposed(matrix: Tensor) -> Tensor:
+def fast_transpose(matrix: Tensor) -> Tensor:
     """With a third axis torch copies on all threads, and not through its serial 2-d transpose."""
     return matrix.T[None].contiguous()[0]
 

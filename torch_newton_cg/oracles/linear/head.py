@@ -144,10 +144,9 @@ class Head:
     def peak_metric(self) -> Tensor:
         """The same for one row that holds each column's most unusual value."""
         peaks = self.like.new_zeros(self.width)
-        for _, block in (
-            self.features.blocks(self._some_rows[0]) if not self.features.sparse else ()
-        ):
-            peaks = torch.maximum(peaks, block.squared(self.moments[0]).dense().amax(0))
+        if not self.features.sparse:
+            for _, block in self.features.blocks(self._some_rows[0]):
+                peaks = torch.maximum(peaks, block.squared(self.moments[0]).dense().amax(0))
         peaks = self.ranks.sum(peaks) / self.ranks.count
         return self._as_curvature(torch.where(peaks > 0, peaks, peaks.median()))
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ..flat import wide_sum
 from .head import Head
-from .losses import RowHessians, RowLoss, inner
+from .hessians import RowHessians, inner
+from .losses import RowLoss
 
 # Elementwise work on logits runs over spans of this many numbers, which stay in the cache.
 SPAN_NUMBERS = 2**18
@@ -52,13 +53,17 @@ def expansions(
 
 
 class LogitSubspace:
-    """The loss on `logits + coefficients @ moves`. `start` is its expansion at the logits."""
+    """The loss on `logits + coefficients @ moves`. `start()` gives its expansions at the logits."""
 
     def __init__(
-        self, head: Head, logits: Tensor, start: list[Expansion], moves: list[Tensor]
+        self,
+        head: Head,
+        logits: Tensor,
+        start: Callable[[], Iterable[Expansion]],
+        moves: list[Tensor],
     ) -> None:
         self.head, self.logits, self.start, self.moves = head, logits, start, moves
-        self.value, self.slope, self.hessian = self._means(start, curvature=True)
+        self.value, self.slope, self.hessian = self._means(start(), curvature=True)
 
     def at(self, coefficients: Tensor) -> tuple[float, Tensor]:
         value, slope, _ = self._means(self._expansions(coefficients), curvature=False)
@@ -72,20 +77,19 @@ class LogitSubspace:
         reach = head.ranks.max(float(coefficients.abs() @ coefficients.new_tensor(sizes)))
         if reach < SHORT_REACH:
             return math.exp(-2 * reach)
-        before, after = (
-            self._curvatures(parts) for parts in (self.start, self._expansions(coefficients))
-        )
-        before[0], after[0] = before[0] + penalty, after[0] + penalty
+        before = self._curvatures(self.start(), penalty)
+        after = self._curvatures(self._expansions(coefficients), penalty)
         shares = [new / old for old, new in zip(before, after, strict=True) if old > 0]
         return min(shares, default=1.0)
 
-    def _curvatures(self, parts: Iterable[Expansion]) -> list[float]:
+    def _curvatures(self, parts: Iterable[Expansion], penalty: float) -> tuple[float, float]:
         """Along the first direction, and the trace."""
         head, along, trace = self.head, 0.0, 0.0
         for part in parts:
             along += float(part.hessians.gram([self.moves[0][:, part.span]])[0])
             trace += wide_sum(part.hessians.traces() * head.jacobian_squares(part.span))
-        return head.ranks.total(along / head.shard.total, trace)
+        along, trace = head.ranks.total(along, trace)
+        return along / head.shard.total + penalty, trace
 
     def _huge_row_fades(self) -> bool:
         """A row that outweighs all ordinary ones for some output may block a direction alone."""
@@ -96,7 +100,7 @@ class LogitSubspace:
         loss, logits = head.loss.select(rows), self.logits[:, rows]
         before = loss.hessians(logits).diagonal()
         after = loss.hessians(logits + self.moves[0][:, rows]).diagonal()
-        masses = sum(part.hessians.diagonal().sum(1, keepdim=True) for part in self.start)
+        masses = sum(part.hessians.diagonal().sum(1, keepdim=True) for part in self.start())
         heavy = before * head.square_norms[rows] > head.typical_square_norm * masses
         return bool((heavy & (after < FADING * before)).any())
 

@@ -6,82 +6,14 @@ Each is scaled so that its plain mean over the rows is the user's loss, whatever
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
-from typing import ClassVar, TypeVar
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-Self = TypeVar("Self", bound="PerRow")
-
-
-@dataclass(frozen=True)
-class PerRow:
-    """Tensors whose last axis runs over the rows. One with no axes is the same for all rows."""
-
-    def select(self: Self, rows: Tensor | slice | None) -> Self:
-        if rows is None:
-            return self
-        tensors = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(self, **{name: t[..., rows] for name, t in tensors.items() if t.ndim})
-
-
-def inner(u: Tensor, v: Tensor) -> Tensor:
-    return torch.dot(u.flatten(), v.flatten())
-
-
-def _pairwise(vectors: Sequence[Tensor], weights: Tensor) -> list[Tensor]:
-    """Plain dot products: a matrix product this thin is slower."""
-    return [inner(weighted, v) for weighted in (u * weights for u in vectors) for v in vectors]
-
-
-@dataclass(frozen=True)
-class RowHessians(PerRow):
-    """A diagonal K x K matrix for each row."""
-
-    scale: Tensor
-
-    def times(self, vectors: Tensor) -> Tensor:
-        return self.scale * vectors
-
-    def diagonal(self) -> Tensor:
-        return self.scale
-
-    def traces(self) -> Tensor:
-        return over_outputs(self.scale)
-
-    def gram(self, vectors: Sequence[Tensor]) -> list[Tensor]:
-        """`sum_i u_i' H_i v_i` for each pair among the vectors, each (K, m)."""
-        return _pairwise(vectors, self.scale)
-
-    def weighted(self, weights: Tensor | float) -> RowHessians:
-        return replace(self, scale=self.scale * weights)
-
-
-@dataclass(frozen=True)
-class SoftmaxHessians(RowHessians):
-    """`scale * (diag(p) - p p')` for each row."""
-
-    p: Tensor
-
-    def times(self, vectors: Tensor) -> Tensor:
-        product = self.p * vectors
-        for _ in range(2):  # The second round removes the first one's round-off where p is near 1.
-            product.addcmul_(self.p, product.sum(0), value=-1)
-        return product.mul_(self.scale)
-
-    def gram(self, vectors: Sequence[Tensor]) -> list[Tensor]:
-        return _pairwise([v - (v * self.p).sum(0) for v in vectors], self.p * self.scale)
-
-    def traces(self) -> Tensor:
-        return (1 - self.p).mul_(self.p).sum(0).mul_(self.scale)
-
-    def diagonal(self) -> Tensor:
-        major = self.p.round()  # 1 for a class above a half, whose 1 - p would be round-off.
-        others = torch.addcmul(self.p, self.p, major, value=-1).sum(0)
-        return (1 - self.p).lerp_(others, major).mul_(self.p).mul_(self.scale)
+from .hessians import PerRow, RowHessians, SoftmaxHessians, over_outputs
 
 
 @dataclass(frozen=True)
@@ -130,10 +62,6 @@ def _log_complement(q: Tensor) -> Tensor:
     """`log(1 - q)`, as exact as `log1p(-q)` and several times faster."""
     rounded = 1 - q
     return rounded.log().addcdiv_((1 - rounded).sub_(q), rounded)
-
-
-def over_outputs(values: Tensor) -> Tensor:
-    return values[0] if len(values) == 1 else values.sum(0)
 
 
 @dataclass(frozen=True)

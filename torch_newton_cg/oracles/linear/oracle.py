@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -24,6 +24,8 @@ from .track import Track, at_end_of
 
 # This share of a draw ignores curvature: a row that is fitted well now may not be after the step.
 UNIFORM_SHARE = 0.005
+# Up to this many logits, the rows' derivatives are kept from the gradient for the line search.
+KEPT_NUMBERS = 2**23
 
 
 @dataclass
@@ -53,7 +55,7 @@ class LinearPoint:
     def __init__(self, head: Head, x: Tensor, meter: Meter, track: Track | None) -> None:
         self.head, self.x, self.meter, self.track = head, x, meter, track
         self.everything = Sample(head.shard.total)
-        self._parts: list[Expansion] | None = None
+        self._parts: list[Expansion] = []
 
     def loss(self) -> float:
         return self._mean_loss(self._logits(self.everything), self.head.loss, self.everything.size)
@@ -71,22 +73,24 @@ class LinearPoint:
         count = head.shard.length if rows is None else len(rows)
         logits = self._logits(sample) if known else self.x.new_empty(head.outputs, count)
         parts: list[Expansion] = []
+        sums = [0.0, 0.0]  # Of the losses, and of the squared norms of a sample's gradients.
 
         def slopes() -> Iterator[tuple[Block, Tensor]]:
             for span, block in head.features.blocks(rows):
                 if not known:  # Here, so that the block is read once for both products.
                     logits[:, span] = head.logits(block, self.x, offset=True)
-                parts.append(Expansion.of(loss, span, logits[:, span]))
-                yield block, parts[-1].slopes
+                part = Expansion.of(loss, span, logits[:, span])
+                sums[0] += part.total
+                if rows is not None:
+                    sums[1] += wide_sum(part.slopes.square() * head.jacobian_squares(rows[span]))
+                elif logits.numel() <= KEPT_NUMBERS:
+                    parts.append(part)
+                yield block, part.slopes
 
-        gradient, squares = head.pull_back(slopes()) / sample.size, 0.0
+        gradient = head.pull_back(slopes()) / sample.size
         if rows is None:
             self.track, self._parts = self.track or Track(logits), parts
-        else:
-            squares = sum(
-                wide_sum(p.slopes.square() * head.jacobian_squares(rows[p.span])) for p in parts
-            )
-        total, squares = head.ranks.total(sum(part.total for part in parts), squares)
+        total, squares = head.ranks.total(*sums)
         return Gradient(sample.size, total / sample.size, gradient, squares / sample.size)
 
     def curvature(self, sample: Sample, gauss_newton: bool = False) -> HeadCurvature:
@@ -112,11 +116,11 @@ class LinearPoint:
         return change
 
     def subspace(self, direction: Tensor, last_step: Tensor | None) -> LogitSubspace:
-        start = self._expanded()
+        logits = self._logits(self.everything)
         self.meter.charge(self.everything.size)
         assert self.track is not None
         moves = self.track.aim(self.head, direction, last_step)
-        return LogitSubspace(self.head, self.track.logits, start, moves)
+        return LogitSubspace(self.head, logits, self._expanded, moves)
 
     def rows_by_curvature(self, size: int, rng: Generator) -> Sample:
         head, shard = self.head, self.head.shard
@@ -168,10 +172,8 @@ class LinearPoint:
         total = sum(part.total for part in expansions(loss, logits))
         return self.head.ranks.total(total)[0] / size
 
-    def _expanded(self) -> list[Expansion]:
-        if self._parts is None:
-            self._parts = list(expansions(self.head.loss, self._logits(self.everything)))
-        return self._parts
+    def _expanded(self) -> Iterable[Expansion]:
+        return self._parts or expansions(self.head.loss, self._logits(self.everything))
 
     def _logits(self, sample: Sample) -> Tensor:
         rows = self.head.shard.own(sample.rows)
