@@ -1,3 +1,4 @@
+import math
 from dataclasses import replace
 
 import pytest
@@ -6,7 +7,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from tests.helpers import flat
 from tests.problems import make_problem
-from torch_newton_cg import fit, fit_path
+from torch_newton_cg import ConvergenceWarning, fit, fit_path
 
 WHOLE = make_problem("multiclass", rows=1080, width=20)
 TRAIN, HELD_OUT = replace(WHOLE, x=WHOLE.x[:80], y=WHOLE.y[:80]), (WHOLE.x[80:], WHOLE.y[80:])
@@ -64,3 +65,12 @@ def test_close_penalties_start_near_their_optimum():
     path = fit_path(TRAIN.model(), TRAIN.loss_fn, TRAIN.data, weight_decays=decays, tol=1e-7)
     plain, by_line, *by_parabola = (result.history[0].gap for result in path.results[1:])
     assert 10 * max(by_parabola[:3]) < by_line < plain / 10
+
+
+def test_a_penalty_that_the_budget_never_reached_has_no_loss():
+    with pytest.warns(ConvergenceWarning):
+        path = fit_path(
+            TRAIN.model(), TRAIN.loss_fn, TRAIN.data, weight_decays=DECAYS, max_passes=20
+        )
+    assert math.isfinite(path.results[1].loss)
+    assert math.isnan(path.results[0].loss)

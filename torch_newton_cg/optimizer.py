@@ -202,7 +202,7 @@ class NewtonCG(Optimizer):
             step = replace(objective.defaults, **(self._parts | objective.forced)).iterate(at)
         except BudgetSpent:
             state = state.idle(Status.MAX_PASSES, memory.passes + meter.used / oracle.size)
-            return report.loss if report else math.nan, state
+            return state.report.loss if state.report else math.nan, state
         if step.report.accepted:
             parameters.write(step.x)
         return step.start_loss, replace(

@@ -65,7 +65,7 @@ class State:
             self.memory, iteration=self.memory.iteration + 1, passes=passes, status=status
         )
         report = without_solve(memory.iteration, math.nan, passes, status)
-        if last := self.report:
+        if (last := self.report) and memory.first_loss is not None:  # Else the objective is new.
             known = ("loss", "loss_is_estimate", "grad_norm", "gap")
             report = replace(report, **{name: getattr(last, name) for name in known})
         return replace(self, memory=memory, report=report)

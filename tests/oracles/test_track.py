@@ -1,6 +1,8 @@
 """Logits that are carried from step to step."""
 
 import copy
+import itertools
+import sys
 
 import pytest
 import torch
@@ -8,6 +10,7 @@ import torch
 from tests.helpers import flat, run
 from tests.problems import LOSSES, make_problem
 from torch_newton_cg import FiniteSum, NewtonCG
+from torch_newton_cg.oracles.linear import track
 from torch_newton_cg.oracles.linear.head import Head
 
 
@@ -45,3 +48,29 @@ def test_a_step_on_a_trail_takes_the_logits_of_one_vector(monkeypatch):
     monkeypatch.setattr(Head, "all_logits", lambda *a, **k: calls.append(1) or all_logits(*a, **k))
     run(optimizer, objective, 3)
     assert len(calls) == 3
+
+
+def test_ctrl_c_after_any_operation_on_the_track_changes_nothing():
+    problem = make_problem("multiclass")
+    expected, *undisturbed = started(problem)
+    run(*undisturbed, 4)
+    for moment in itertools.count():
+        model, optimizer, objective = started(problem)
+        run(optimizer, objective, 2)
+        returns = itertools.count()
+
+        def interrupt(frame, event, _, returns=returns, moment=moment):
+            inside = frame.f_code.co_filename == track.__file__ and event.endswith("return")
+            if inside and next(returns) == moment:
+                raise KeyboardInterrupt
+
+        sys.setprofile(interrupt)
+        try:
+            optimizer.step(objective)
+            break
+        except KeyboardInterrupt:
+            run(optimizer, objective, 2)
+        finally:
+            sys.setprofile(None)
+        assert torch.equal(flat(model), flat(expected))
+    assert moment > 3

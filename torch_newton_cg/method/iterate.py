@@ -12,8 +12,8 @@ from torch import Tensor
 from .memory import Memory
 from .protocols import Change, Gradient, KeptLogits, Line, Meter, Point, Sample
 
-# A tight solve and an exact search on a model that holds shrink the gap by more than the step
-# before did. That is counted on within this range.
+# On a linear head a run may end with a step that began this many times `tol` from the optimum: a
+# tight solve and an exact search shrink the gap by at least as much as the step before did.
 LAST_STEP_GAIN = (2, 8)
 
 

@@ -45,7 +45,7 @@ class Verdict:
 def judge(
     at: Iterate, gradient: Gradient, curvature: Curvature, solve: Solve, trial: Trial, damped: bool
 ) -> Verdict:
-    """Compare the gap, `decrement / 2` or the decrease that was found if larger, with `tol |f|`."""
+    """Compare the gap, `decrement / 2` or the decrease that was found if larger, with its limit."""
     memory, loss = at.memory, abs(trial.start_loss)
     # A convex loss cannot fall by more than its slope promises. The rest is noise.
     promised = -trial.length * dot(trial.direction, gradient.value)

@@ -20,7 +20,7 @@ EXACT_TEST = Armijo(trials=30)
 SAMPLED_TEST = DynamicAccuracy(trials=3)
 # On separable data the minimum along a line is at infinity.
 LONGEST_STRETCH = 4.0
-# The small Newton iteration stops when it can add no more than this share to the decrease.
+# The search in the plane stops when it can add no more than this share to the decrease.
 WORTHWHILE_SHARE = 0.05
 MAX_EVALUATIONS = 12
 
@@ -113,26 +113,26 @@ class _PenalisedSubspace:
 
 def _minimise(plane: _PenalisedSubspace, round_off: float) -> tuple[Tensor, float]:
     """By BFGS from the exact Hessian: the best coefficients, or the last if none descend."""
-    slope, hessian = plane.slope, plane.hessian
-    best = origin = torch.zeros_like(slope)
-    change, move = 0.0, _newton_move(slope, hessian)
+    best, change, slope, hessian = torch.zeros_like(plane.slope), 0.0, plane.slope, plane.hessian
+    move = _newton_move(slope, hessian)
     for _ in range(MAX_EVALUATIONS):
         tried = (best + move).clamp(-LONGEST_STRETCH, LONGEST_STRETCH)
         tried_change, tried_slope = plane.at(tried)
+        move = tried - best
         if not tried_change <= change + round_off:
-            move = (tried - best) / 4
+            move /= 4
             continue
-        stuck = torch.equal(tried, best) or tried.abs().max() == LONGEST_STRETCH
-        hessian = _bfgs(hessian, tried - best, tried_slope - slope)
-        # How far the last move was from a parabola shows how far the next may be.
-        surprise = abs(tried_change - change - float((slope + tried_slope) @ (tried - best)) / 2)
+        if not move.any() or tried.abs().max() == LONGEST_STRETCH:
+            return tried, tried_change
+        # How far this move was from a parabola shows how wrong the next one's forecast may be.
+        surprise = abs(tried_change - change - float((slope + tried_slope) @ move) / 2)
+        hessian = _bfgs(hessian, move, tried_slope - slope)
         best, change, slope = tried, tried_change, tried_slope
         move = _newton_move(slope, hessian)
-        if stuck or surprise - float(slope @ move) / 2 <= max(
-            WORTHWHILE_SHARE * -change, round_off
-        ):
+        forecast = -float(slope @ move) / 2
+        if forecast + surprise <= max(WORTHWHILE_SHARE * -change, round_off):
             break
-    return (tried, tried_change) if best is origin else (best, change)
+    return (best, change) if best.any() else (tried, tried_change)
 
 
 def _bfgs(hessian: Tensor, move: Tensor, rise: Tensor) -> Tensor:

@@ -51,7 +51,10 @@ class BlockInverse(CentredInverse):
 
 @dataclass(frozen=True)
 class Blocks:
-    """Each block comes from rows drawn in proportion to their curvature for that output."""
+    """Each block comes from rows drawn in proportion to their curvature for that output.
+
+    Outputs share one block while they are alike. Its cost is still that of the build to come.
+    """
 
     @staticmethod
     def plan(curvature: HeadCurvature) -> tuple[int, int, float]:

@@ -106,19 +106,14 @@ class CentredInverse:
     def operator(self, shift: Tensor) -> Operator:
         if not self.shift_invariant:
             return lambda residual: _joined(self._solve(self._split(residual)))
-        # Along softmax's flat direction the matrix is the shift alone. That would blow up the
-        # round-off there, which stays at the size that the first residual gives it.
-        flat = [part.mean(0) for part in self._split(shift)]
-        flat = [torch.where(part > 0, part.reciprocal(), 0) for part in flat]
-        ulps, noise = FLAT_ULPS * torch.finfo(shift.dtype).eps, list[Tensor]()
+        flats = [_FlatDirection(part.mean(0)) for part in self._split(shift)]
 
         def solve(residual: Tensor) -> Tensor:
             parts = self._split(residual)
-            noise[:] = noise or [ulps * part.abs().amax(0) for part in parts]
             means = [part.mean(0) for part in parts]
             steps = self._solve([part - mean for part, mean in zip(parts, means, strict=True)])
-            for step, mean, inverse, least in zip(steps, means, flat, noise, strict=True):
-                step += mean * inverse * (mean.abs() > least) - step.mean(0)
+            for step, flat, part, mean in zip(steps, flats, parts, means, strict=True):
+                step += flat.solve(mean, part) - step.mean(0)
             return _joined(steps)
 
         return solve
@@ -135,6 +130,22 @@ class CentredInverse:
         step = self.solve_centred(torch.addcmul(weight, self.centres, bias, value=-1))
         bias_step = bias / self.bias_curvature - (self.centres * step).sum(1, keepdim=True)
         return [step.to(weight.dtype), bias_step.to(weight.dtype)]
+
+
+class _FlatDirection:
+    """Along the mean over softmax's classes the matrix is the shift alone.
+
+    Dividing by it would blow up round-off, whose size the first residual of a solve sets.
+    """
+
+    def __init__(self, shift: Tensor) -> None:
+        self.inverse = torch.where(shift > 0, shift.reciprocal(), 0)
+        self.round_off: Tensor | None = None
+
+    def solve(self, mean: Tensor, residual: Tensor) -> Tensor:
+        if self.round_off is None:
+            self.round_off = FLAT_ULPS * torch.finfo(mean.dtype).eps * residual.abs().amax(0)
+        return mean * self.inverse * (mean.abs() > self.round_off)
 
 
 def _joined(parts: list[Tensor]) -> Tensor:

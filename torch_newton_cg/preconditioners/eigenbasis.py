@@ -1,4 +1,4 @@
-"""One eigenbasis of the features for all outputs of a linear head, and a diagonal for each."""
+"""One eigenbasis of the features for all outputs of a linear head, with a diagonal for each."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ TRUST = 0.05
 
 @dataclass(frozen=True)
 class Eigenbasis:
-    """A build costs about as much as a few Hessian products, however many classes there are."""
+    """With whiteners in its leading directions. Its cost grows with the classes as a product's."""
 
     @staticmethod
     def flops(curvature: HeadCurvature) -> tuple[float, float]:

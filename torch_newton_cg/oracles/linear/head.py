@@ -14,7 +14,7 @@ from ...method.protocols import NonFiniteLoss
 from .features import Block, Features
 from .losses import RowLoss
 
-# Column statistics only scale the damping and guide the draws, so evenly spaced rows will do.
+# Column statistics shape the curvature and the draws, never a gradient, so some rows will do.
 STATISTICS_ROWS = 4096
 # A column that strays no further than this from its computed centre is constant.
 CONSTANT_ULPS = 64

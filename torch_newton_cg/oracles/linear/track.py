@@ -20,14 +20,17 @@ class Track:
     ahead: Tensor | None = None
 
     def aim(self, head: Head, direction: Tensor, last_step: Tensor | None) -> list[Tensor]:
+        """The moves of `direction`, and of the last step if there is one."""
         if self.behind is None and last_step is not None:
             self.behind = head.all_logits(last_step)
         self.direction, self.ahead = direction, head.all_logits(direction)
         return [self.ahead] if self.behind is None else [self.ahead, self.behind]
 
     def advance(self, leg: Leg) -> None:
-        assert self.ahead is not None
-        moves, self.direction, self.ahead = self.ahead.mul_(leg.coefficients[0]), None, None
+        """In place. The direction goes first, so that an interrupted track is never used again."""
+        moves, self.direction, self.ahead = self.ahead, None, None
+        assert moves is not None
+        moves.mul_(leg.coefficients[0])
         if self.behind is not None:
             moves.add_(self.behind, alpha=leg.coefficients[1])
         self.logits, self.behind = self.logits.add_(moves), moves
