@@ -19,11 +19,12 @@ import torch
 import torch.distributed as dist
 
 from . import workloads
-from .command import run_chosen
+from .command import run_chosen, timed
 from .race import Run, ours, warm_up
 from .workloads import Workload
 
 MB = 1e6
+RANK_REPEATS = 5
 
 
 def _anonymous_bytes() -> int:
@@ -83,32 +84,35 @@ def mapped(data_dir: Path) -> None:
         _report_memory(replace(workload, features=features.clone()))
 
 
-def _time_rank(rank: int, count: int, data_dir: Path, folder: Path) -> None:
+def _time_rank(rank: int, data_dir: Path, folder: str) -> None:
     torch.set_num_threads(1)
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
-    dist.init_process_group("gloo", f"file://{folder}/store{count}", rank=rank, world_size=count)
+    dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
     whole = workloads.pixels(data_dir)
-    own = replace(
-        whole, features=whole.features.chunk(count)[rank], labels=whole.labels.chunk(count)[rank]
-    )
+    own = replace(whole, features=whole.features.chunk(2)[rank], labels=whole.labels.chunk(2)[rank])
+    fits = {
+        "one rank": lambda seed: ours(whole, seed=seed) if rank == 0 else None,
+        "two ranks": lambda seed: ours(own, seed=seed, process_group=dist.group.WORLD),
+        "two separate fits at once": lambda seed: ours(whole, seed=seed),
+    }
     warm_up()
-    runs = []
-    for seed in range(3):
-        dist.barrier()
-        runs.append(ours(own, seed=seed, process_group=dist.group.WORLD).seconds)
+    times: dict[str, list[float]] = {name: [] for name in fits}
+    for seed in range(RANK_REPEATS):
+        for name, work in fits.items():
+            dist.barrier()
+            times[name].append(timed(lambda work=work, seed=seed: work(seed)))
     if rank == 0:
-        (folder / str(count)).write_text(str(statistics.median(runs)))
+        medians = {name: statistics.median(seconds) for name, seconds in times.items()}
+        one, two, separate = medians.values()
+        print(*(f"{name}: {seconds:.2f} s" for name, seconds in medians.items()), sep=", ")
+        print(f"{one / two:.2f}x, where these cores allow {2 * one / separate:.2f}x")
     dist.destroy_process_group()
 
 
 def ranks(data_dir: Path) -> None:
-    """pixels on one rank and on two, with one thread each."""
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        for count in (1, 2):
-            torch.multiprocessing.spawn(_time_rank, (count, data_dir, folder), count)
-        one, two = (float((folder / str(count)).read_text()) for count in (1, 2))
-    print(f"one rank {one:.2f} s, two ranks {two:.2f} s: {one / two:.2f}x")
+    """pixels on one rank and on two, with one thread each, in turns."""
+    with tempfile.TemporaryDirectory() as folder:
+        torch.multiprocessing.spawn(_time_rank, (data_dir, folder), 2)
 
 
 if __name__ == "__main__":

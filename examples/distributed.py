@@ -7,6 +7,8 @@ from __future__ import annotations
 
 import datetime
 import sys
+import time
+from pathlib import Path
 from typing import Literal
 
 import torch.distributed as dist
@@ -32,7 +34,7 @@ def distributed(
         data_dir: Where torchvision keeps its downloads.
         tol: The relative optimality gap at which to stop.
         timeout: Seconds that a rank waits for the others before it fails.
-        log_dir: A folder for TensorBoard.
+        log_dir: Each run gets a TensorBoard folder of its own under this one.
         checkpoint: A file to save to after each step, and to resume from.
     """
     dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=timeout))
@@ -43,13 +45,14 @@ def distributed(
     (images, labels), (test_images, test_labels) = load_images(dataset, data_dir)
 
     model = nn.Sequential(nn.Flatten(), nn.Linear(images[0].numel(), 10))
+    run = Path(checkpoint).stem if checkpoint else time.strftime("%Y%m%d-%H%M%S")
     result = fit(
         model,
         nn.CrossEntropyLoss(),
         (images[rank::count].clone(), labels[rank::count]),
         weight_decay=1 / len(labels),
         tol=tol,
-        log_dir=log_dir,
+        log_dir=log_dir and Path(log_dir) / run,
         checkpoint=checkpoint,
         process_group=dist.group.WORLD,
     )

@@ -6,11 +6,13 @@ import codecs
 import difflib
 import inspect
 import sys
+import typing
+import unicodedata
 from collections.abc import Callable
 from pathlib import Path
 
 import yaml
-from jsonargparse import ArgumentError, ArgumentParser
+from jsonargparse import ArgumentError, ArgumentParser, Namespace
 
 # UTF-32's marks begin like UTF-16's, so they come first.
 MARKS = {
@@ -30,7 +32,7 @@ def run_from_command_line(function: Callable[..., None]) -> int:
     names = parser.add_function_arguments(function, as_group=False)
     try:
         path = parser.parse_args().config
-        saved = parser.parse_object(_read_config(Path(path), names)) if path else None
+        saved = _read_config(Path(path), parser, function) if path else None
         options = parser.parse_args(namespace=saved)
         function(**{name: options[name] for name in names})
     except (ArgumentError, OSError, ValueError) as error:
@@ -39,16 +41,10 @@ def run_from_command_line(function: Callable[..., None]) -> int:
     return 0
 
 
-def _read_config(path: Path, names: list[str]) -> dict[str, str | None]:
+def _read_config(path: Path, parser: ArgumentParser, function: Callable[..., None]) -> Namespace:
     """Values stay text, to be read as flags are: YAML alone would take 1e-4 for a word."""
-    raw = path.read_bytes()
-    encoding = next((name for mark, name in MARKS.items() if raw.startswith(mark)), "utf-8-sig")
-    try:
-        root = yaml.compose(raw.decode(encoding))
-    except UnicodeDecodeError as error:
-        raise ValueError(f"{path} is not UTF-8 or UTF-16 text. Save it as UTF-8.") from error
-    except yaml.YAMLError as error:
-        raise ValueError(f"{path} is not valid YAML (save it as UTF-8): {error}") from error
+    root, types = _parse_yaml(path), typing.get_type_hints(function)
+    names = list(inspect.signature(function).parameters)
     if root is not None and not isinstance(root, yaml.MappingNode):
         raise ValueError(f"{path} must hold lines of the form `key: value`.")
 
@@ -62,4 +58,29 @@ def _read_config(path: Path, names: list[str]) -> dict[str, str | None]:
         if key.value in values or not isinstance(value, yaml.ScalarNode):
             raise ValueError(f"{where}: {key.value} must be given once, with a single value.")
         values[key.value] = None if value.tag.endswith(":null") else value.value
-    return values
+        if values[key.value] is None and type(None) not in typing.get_args(types[key.value]):
+            raise ValueError(f"{where}: {key.value} is empty. Give it a value, or remove the line.")
+        try:
+            parser.parse_object({key.value: values[key.value]})
+        except ArgumentError as error:
+            raise ValueError(f"{where}: {error}") from error
+    return parser.parse_object(values)
+
+
+def _parse_yaml(path: Path) -> yaml.Node | None:
+    raw = path.read_bytes()
+    encoding = next((name for mark, name in MARKS.items() if raw.startswith(mark)), "utf-8-sig")
+    try:
+        text = raw.decode(encoding)
+        return yaml.compose(text)
+    except UnicodeDecodeError as error:
+        raise ValueError(f"{path} is not UTF-8 or UTF-16 text. Save it as UTF-8.") from error
+    except yaml.YAMLError as error:
+        for number, line in enumerate(text.splitlines(), start=1):
+            for character in line.split("#")[0]:
+                if not character.isprintable():  # The parser stumbles over these much later.
+                    name = unicodedata.name(character, repr(character))
+                    raise ValueError(
+                        f"{path}, line {number}: remove the invisible {name}."
+                    ) from error
+        raise ValueError(f"{path} is not valid YAML: {error}") from error
