@@ -88,9 +88,8 @@ class Ranks:
             return buffer.to(tensor.device)
         pieces = buffer.new_empty(self.count, *buffer.shape)
         _finish(dist.all_gather(list(pieces), buffer, self.group, async_op=True), buffer)
-        return functools.reduce(torch.add if operation == "SUM" else torch.maximum, pieces).to(
-            tensor.device
-        )
+        combine = torch.add if operation == "SUM" else torch.maximum
+        return functools.reduce(combine, pieces).to(tensor.device)
 
     def _buffer(self, tensor: Tensor) -> Tensor:
         needs_gpu = tensor.is_cpu and dist.get_backend(self.group) == "nccl"

@@ -14,6 +14,8 @@ from .protocols import Operator
 
 # The most numbers of past residuals that are kept, to hold new ones orthogonal to them.
 BASIS_LIMIT = 2**22
+# Of longer residuals than this, too few would fit to be worth their traffic.
+LONGEST_KEPT = BASIS_LIMIT // 8
 
 
 class Exit(Enum):
@@ -111,7 +113,7 @@ class _Basis:
     """
 
     def __init__(self, like: Tensor, most: int) -> None:
-        capacity = min(BASIS_LIMIT // len(like), most)
+        capacity = min(BASIS_LIMIT // len(like), most) if len(like) <= LONGEST_KEPT else 0
         self.residuals, self.duals = like.new_empty(2, capacity, len(like))
         self.count = 0
 
@@ -121,4 +123,6 @@ class _Basis:
             self.count += 1
 
     def orthogonalise(self, r: Tensor) -> Tensor:
+        if not self.count:
+            return r
         return r - (self.duals[: self.count] @ r) @ self.residuals[: self.count]

@@ -39,8 +39,10 @@ class GrowingSample:
             return np.sort(self.rng.choice(free, count, replace=False, shuffle=False))
         # As many draws as should leave `count` distinct ones, and a margin that is thrown away.
         draws = int(4 * math.sqrt(count) - free * math.log1p(-count / free))
-        ranks = np.sort(self.rng.integers(free, size=draws, dtype=np.min_scalar_type(-free)))
-        ranks = ranks[np.diff(ranks, prepend=-1) > 0].astype(np.int64)
+        # Sums of exponential spacings are uniform draws, already sorted.
+        sums = self.rng.standard_exponential(draws + 1).cumsum()
+        ranks = (sums[:-1] * (free / sums[-1])).astype(np.int64).clip(max=free - 1)
+        ranks = ranks[np.diff(ranks, prepend=-1) > 0]
         surplus = self.rng.choice(len(ranks), max(len(ranks) - count, 0), replace=False)
         return np.delete(ranks, surplus)
 

@@ -28,7 +28,7 @@ from .cholesky import lower_gram, robust_cholesky
 
 # A covariance from a few rows for each feature is good enough to precondition with. Smaller
 # problems take as many rows as this many operations buy.
-ROWS_PER_FEATURE, SPARE_FLOPS = 2, 3e8
+ROWS_PER_FEATURE, SPARE_FLOPS = 2, 1.5e8
 # Up to this many operations the factors are built in float64, which sees through collinear columns.
 FLOAT64_FLOPS = 1e9
 # Triangular solves are bound by memory: each entry takes as long as this many operations.

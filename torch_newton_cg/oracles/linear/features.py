@@ -78,8 +78,11 @@ class DenseBlock:
         return torch.bmm(split, self.pieces).sum(0)
 
     def squared(self, centre: Tensor, basis: Tensor | None = None) -> Block:
-        centred = self.matrix - centre
-        return DenseBlock((centred if basis is None else centred @ basis).square_())
+        if basis is None:  # The loss is torch's one kernel that subtracts and squares.
+            return DenseBlock(
+                F.mse_loss(self.matrix, centre.expand_as(self.matrix), reduction="none")
+            )
+        return DenseBlock(((self.matrix - centre) @ basis).square_())
 
     def dense(self) -> Tensor:
         return self.matrix
