@@ -60,6 +60,13 @@ PROBLEMS = st.builds(
     tol=1e-3,
     tuned=True,
 )
+@example(
+    problem=make_problem("ridge", "duplicate", rows=217, width=26),
+    scale=600.0,
+    start="random",
+    tol=1e-6,
+    tuned=False,
+)
 @given(
     problem=PROBLEMS,
     scale=st.floats(-3, 3).map(lambda power: 10**power),

@@ -83,7 +83,8 @@ class Method:
         testing = at.memory.was_damped and not damped.strength
         if inverse is None or at.memory.inverse_debt >= inverse.cost or testing:
             inverse = self.preconditioner.build(curvature, damped.shift, at)
-        elif damped.strength:
+        stale = damped.strength and inverse is at.memory.inverse
+        if inverse and (stale or not inverse.trust):
             damped = replace(damped, hides=True)
         return System(sample, curvature, damped, inverse)
 

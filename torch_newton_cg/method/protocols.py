@@ -211,7 +211,10 @@ class Inverse(Protocol):
 
     @property
     def trust(self) -> float:
-        """The relative residual, in its norm, at which CG has found the whole decrement."""
+        """The relative residual, in its norm, at which CG has found the whole decrement.
+
+        It is 0 if round-off hides a part of the decrement from any solve.
+        """
 
     def operator(self, shift: Tensor) -> Operator:
         """`r -> (M + diag(shift))^-1 r`. It may use the shift that it was built with."""

@@ -12,6 +12,10 @@ from ..method.protocols import Curvature, Operator
 from ..oracles.autograd.curvature import TINY, GraphCurvature
 
 TRUST = 1e-3
+# An eigenvalue of the correlations below this is round-off, which may hide the penalty's gradient.
+BLURRED_ULPS = 64
+# So are the entries of its eigenvector below this.
+STRAY = 1e-2
 
 
 def graph_curvature(curvature: Curvature, name: str) -> GraphCurvature:
@@ -45,5 +49,17 @@ class Dense:
         scale = torch.where(diagonal > 0, diagonal.rsqrt(), 1.0)
         values, vectors = torch.linalg.eigh((matrix * scale * scale[:, None]).clamp_(-1e6, 1e6))
         root = scale[:, None] * vectors * (values.abs() + 16 * at.eps).rsqrt()
-        cost = 0.0 if len(shift) <= TINY else len(shift) * curvature.size / 4
-        return DenseInverse(cost=cost, trust=TRUST, root=curvature.ranks.first(root))
+        blurred = vectors[:, values.abs() < BLURRED_ULPS * at.eps]
+        blurred = scale[:, None] * torch.where(blurred.abs() > STRAY, blurred, 0)
+        blind = curvature.ranks.max(_penalty_along(blurred, at) > at.tol * abs(at.memory.best_loss))
+        cost = 0.0 if blind or len(shift) <= TINY else len(shift) * curvature.size / 4
+        return DenseInverse(
+            cost=cost, trust=0.0 if blind else TRUST, root=curvature.ranks.first(root)
+        )
+
+
+def _penalty_along(directions: Tensor, at: Iterate) -> float:
+    """The most that moving along these columns could take off the penalty."""
+    pulls = directions.T * at.decay.cpu().double()
+    slope = pulls @ at.x.cpu().double()
+    return float(slope @ torch.linalg.pinv(pulls @ directions, hermitian=True) @ slope) / 2
