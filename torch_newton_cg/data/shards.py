@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,8 +13,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-# Up to this many numbers on all ranks together, a reduction is bound by latency, and gathering
-# them takes half as many rounds.
+# Up to this many numbers on all ranks together, a reduction is bound by latency, and sending them
+# to every rank takes a single round.
 GATHERED_NUMBERS = 2**16
 # A rank that sleeps in a collective can take milliseconds to wake, so it polls for this long first.
 POLLING_SECONDS = 0.05
@@ -74,9 +74,33 @@ class Ranks:
         if self.count == 1:
             return tensor
         buffer = self._buffer(tensor)
-        source = dist.get_global_rank(self.group, 0)
-        _finish(dist.broadcast(buffer, source, self.group, async_op=True), buffer)
+        _finish(self._broadcast(buffer, 0), buffer)
         return buffer.to(tensor.device)
+
+    def share_out(self, stack: Tensor, work: Callable[[Tensor, slice], Tensor]) -> Tensor:
+        """`work(part, span)` on the sum of the ranks' stacks, with one span of it for each rank.
+
+        The result has the shape of the stack, which is overwritten.
+        """
+        if not 1 < self.count <= len(stack) or self._needs_gpu(stack):
+            return work(self.sum(stack), slice(None))
+        parts = stack.tensor_split(self.count)
+        sizes, own = [len(part) for part in parts], parts[self.rank]
+        pieces = own.new_empty(self.count * len(own), *own.shape[1:])
+        exchange = dist.all_to_all_single(
+            pieces, stack, [len(own)] * self.count, sizes, self.group, async_op=True
+        )
+        _finish(exchange, stack)
+        start = sum(sizes[: self.rank])
+        total = functools.reduce(Tensor.add_, pieces.split(len(own)))
+        own.copy_(work(total, slice(start, start + len(own))))
+        for sent in [self._broadcast(part, owner) for owner, part in enumerate(parts)]:
+            _finish(sent, stack)
+        return stack
+
+    def _broadcast(self, buffer: Tensor, owner: int) -> Any:
+        source = dist.get_global_rank(self.group, owner)
+        return dist.broadcast(buffer, source, self.group, async_op=True)
 
     def _reduce(self, tensor: Tensor, operation: str) -> Tensor:
         if self.count == 1:
@@ -86,14 +110,19 @@ class Ranks:
             op = getattr(dist.ReduceOp, operation)
             _finish(dist.all_reduce(buffer, op, self.group, async_op=True), buffer)
             return buffer.to(tensor.device)
-        pieces = buffer.new_empty(self.count, *buffer.shape)
-        _finish(dist.all_gather(list(pieces), buffer, self.group, async_op=True), buffer)
+        copies = torch.stack([buffer] * self.count)
+        pieces = torch.empty_like(copies)
+        _finish(dist.all_to_all_single(pieces, copies, group=self.group, async_op=True), buffer)
         combine = torch.add if operation == "SUM" else torch.maximum
         return functools.reduce(combine, pieces).to(tensor.device)
 
+    def _needs_gpu(self, tensor: Tensor) -> bool:
+        return tensor.is_cpu and dist.get_backend(self.group) == "nccl"
+
     def _buffer(self, tensor: Tensor) -> Tensor:
-        needs_gpu = tensor.is_cpu and dist.get_backend(self.group) == "nccl"
-        return tensor.cuda() if needs_gpu else tensor.clone(memory_format=torch.contiguous_format)
+        if self._needs_gpu(tensor):
+            return tensor.cuda()
+        return tensor.clone(memory_format=torch.contiguous_format)
 
 
 class Shard:

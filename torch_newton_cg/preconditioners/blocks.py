@@ -87,10 +87,7 @@ class Blocks:
             grams[k] = lower_gram(matrix.mul_(weights.sqrt()[:, None]))
         if bias_shift is not None:
             centres, masses = _recentre(grams, centres, masses, bias_shift[:count], head.ranks)
-        grams = head.ranks.sum(grams)
-        grams.diagonal(dim1=1, dim2=2).add_(weight_shift[:count])
-        factors, jitter = robust_cholesky(grams)
-        overstated = float((jitter / weight_shift[:count]).max())
+        factors, overstated = _factor(grams, weight_shift[:count], head.ranks)
         return BlockInverse(
             cost=cost_in_rows(flops, curvature, SOLVE_FLOPS * head.outputs * head.width**2),
             trust=trust(TRUST, curvature, overstated),
@@ -103,6 +100,20 @@ class Blocks:
         )
 
 
+def _factor(grams: Tensor, shift: Tensor, ranks: Ranks) -> tuple[Tensor, float]:
+    """The factors of the ranks' sum plus `shift`, and the largest jitter over that shift."""
+    overstated = 0.0
+
+    def factor(part: Tensor, span: slice) -> Tensor:
+        nonlocal overstated
+        part.diagonal(dim1=1, dim2=2).add_(shift[span])
+        factors, jitter = robust_cholesky(part)
+        overstated = float((jitter / shift[span]).max())
+        return factors.mT  # They are stored by column.
+
+    return ranks.share_out(grams, factor).mT, ranks.max(overstated)
+
+
 def _recentre(
     grams: Tensor, centres: Tensor, masses: Tensor, bias_shift: Tensor, ranks: Ranks
 ) -> tuple[Tensor, Tensor]:
@@ -110,8 +121,9 @@ def _recentre(
 
     The bias's own shift acts as one more row, at the origin.
     """
-    all_masses = ranks.sum(masses) + bias_shift
-    all_centres = ranks.sum(masses * centres) / all_masses
+    sums = ranks.sum(torch.cat([masses, masses * centres], dim=1))
+    all_masses = sums[:, :1] + bias_shift
+    all_centres = sums[:, 1:] / all_masses
     offsets = torch.stack([centres - all_centres, all_centres], dim=1)
     weights = torch.stack([masses, bias_shift / ranks.count], dim=1)
     grams.baddbmm_(offsets.mT, weights * offsets)
