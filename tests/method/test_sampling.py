@@ -80,3 +80,8 @@ def test_a_weighted_draw_is_unbiased():
     torch.testing.assert_close(
         drawn.bincount(minlength=200).double() / 2000, chances, atol=0.04, rtol=0
     )
+
+
+def test_a_draw_is_evenly_spread_across_its_spans(monkeypatch):
+    monkeypatch.setattr("torch_newton_cg.method.draws.SPAN", 3)
+    assert systematic_draw(torch.full((21,), 0.25), 0.9).tolist() == [3, 7, 11, 15, 19]

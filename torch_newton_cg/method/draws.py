@@ -12,6 +12,9 @@ from torch import Tensor
 
 from .protocols import Sample
 
+# Running sums are taken over this many rows at a time, which stay in the cache.
+SPAN = 2**18
+
 
 class GrowingSample:
     """A uniform sample without replacement that can grow, at a cost that follows its size."""
@@ -66,15 +69,22 @@ def inclusion_probabilities(
     tiny = torch.finfo(scores.dtype).tiny
     sums = scores.sum(-1, keepdim=True)
     own = size * (sums / total(sums).clamp(min=tiny))
-    probabilities = scores / sums.clamp(min=tiny) * own
+    probabilities = (scores / sums.clamp(min=tiny)).mul_(own)
     for _ in range(3):  # Hand the mass that was clipped to the other rows.
+        if not probabilities.numel() or probabilities.max() <= 1:
+            return probabilities
         probabilities *= own / probabilities.clamp_(max=1).sum(-1, keepdim=True).clamp(min=tiny)
     return probabilities.clamp_(max=1)
 
 
 def systematic_draw(probabilities: Tensor, offset: float) -> Tensor:
     """Rows drawn with the given probabilities, evenly spread, from one uniform `offset`."""
-    sums = probabilities.to("cpu", torch.float64, copy=True).cumsum_(0)
-    total = float(sums[-1]) if len(sums) else 0.0
-    marks = torch.arange(math.ceil(total - offset) if total > offset else 0, dtype=sums.dtype)
-    return torch.searchsorted(sums, marks + offset, right=True).clamp_(max=len(sums) - 1)
+    drawn = [torch.empty(0, dtype=torch.int64)]
+    for start in range(0, len(probabilities), SPAN):
+        sums = probabilities[start : start + SPAN].cpu().cumsum(0, dtype=torch.float64)
+        total = float(sums[-1])
+        marks = torch.arange(math.ceil(total - offset) if total > offset else 0, dtype=sums.dtype)
+        places = torch.searchsorted(sums, marks + offset, right=True).clamp_(max=len(sums) - 1)
+        drawn.append(places + start)
+        offset += len(marks) - total
+    return torch.cat(drawn)
