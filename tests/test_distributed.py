@@ -19,7 +19,8 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 from tests.helpers import flat, mlp
 from tests.problems import make_problem
 from torch_newton_cg import NewtonCG, fit, parts
-from torch_newton_cg.oracles.linear import rounded
+from torch_newton_cg.data.shards import Ranks
+from torch_newton_cg.oracles.linear import rounded, thinned
 
 PROBLEM = make_problem("multiclass", rows=9001)
 ORDER = PROBLEM.y.argsort()
@@ -27,6 +28,7 @@ OPTIONS = {
     "tuned": {},
     "eigenbasis": {"preconditioner": parts.Eigenbasis()},
     "rounded": {"preconditioner": parts.Eigenbasis()},
+    "thinned": {"preconditioner": parts.Eigenbasis()},
     "paper": {"paper": True},
     "autograd": {"tuned": False},
     "kronecker": {"tuned": False, "preconditioner": parts.Kronecker()},
@@ -75,6 +77,8 @@ def fit_shards(rank, folder, cuts):
         model = nn.Linear(8, 4)
         rounded.has_bfloat16_units = lambda: True
         rounded.SMALLEST_PRODUCT = 0 if name == "rounded" else math.inf
+        thinned.SMALLEST_PRODUCT = 0 if name == "thinned" else math.inf
+        thinned.ROW_COST = thinned.PAIR_COST = 0.1
         files = {"log_dir": folder / f"log{rank}", "checkpoint": folder / f"{name}{rank}.ckpt"}
         shared = {
             "weight_decay": PROBLEM.weight_decay,
@@ -99,6 +103,28 @@ def test_unequal_class_sorted_shards_reach_the_optimum_together(tmp_path, cuts):
         assert PROBLEM.gap(model) < 1e-5
     assert [path.name for path in tmp_path.glob("log*")] == ["log0"]
     assert {path.stem[-1] for path in tmp_path.glob("*.ckpt")} == {"0"}
+
+
+def square_the_sums(rank, folder):
+    ranks, ends = Ranks(dist.group.WORLD), []
+    for length in (2, 3, 7):
+        spans = []
+
+        def work(part, span, spans=spans):
+            spans.append(span)
+            return part.square()
+
+        stack = torch.arange(2.0 * length).view(length, 2) * (rank + 1)
+        ends.append((ranks.share_out(stack, work), list(range(length)[spans[0]])))
+    return ends
+
+
+def test_ranks_share_out_the_work_on_a_stack(tmp_path):
+    few, even, uneven = zip(*on_ranks(3, square_the_sums, tmp_path), strict=True)
+    for result, _ in (*few, *even, *uneven):
+        assert torch.equal(result.flatten(), (6.0 * torch.arange(result.numel())).square())
+    assert [entries for _, entries in few] == [[0, 1]] * 3
+    assert [entries for _, entries in uneven] == [[0, 1, 2], [3, 4], [5, 6]]
 
 
 def with_ddp(rank, folder):

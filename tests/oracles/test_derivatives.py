@@ -174,3 +174,16 @@ def test_every_dense_kernel_gives_the_plain_product(monkeypatch, outputs, rows):
         backward += block.transposed_times(slopes[:, span])
     torch.testing.assert_close(torch.cat(forward, 1), weights @ x.T, atol=1e-3, rtol=0)
     torch.testing.assert_close(backward, slopes @ x, atol=1e-2, rtol=0)
+
+
+@pytest.mark.parametrize("rare", [False, True])
+def test_leverage_singles_out_a_huge_row_or_a_rare_feature(rare):
+    x, model = torch.randn(9000, 4), nn.Linear(4, 1)
+    if rare:
+        x[:, 0] = 0.01 * (torch.arange(9000) == 777)
+    else:
+        x[777] = 30
+    problem = FiniteSum(model, F.mse_loss, (x, torch.randn(9000, 1)))
+    leverage = ask_point(problem, model, lambda point: point.head.leverage)
+    assert leverage[777] > 100 * leverage.median()
+    assert leverage.median() == pytest.approx(4, rel=0.3)

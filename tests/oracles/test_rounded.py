@@ -30,11 +30,11 @@ def copies(monkeypatch):
 
 
 def product(problem, vector, shift, sample):
-    model = problem.model()
+    model, shift = problem.model(), torch.full_like(vector, shift)
     return ask_point(
         FiniteSum(model, F.cross_entropy, problem.data),
         model,
-        lambda point: point.curvature(sample, True).rounded(torch.full_like(vector, shift))(vector),
+        lambda point: point.curvature(sample, True).cheapened(shift, rough=False)(vector),
     )
 
 

@@ -76,7 +76,7 @@ class Method:
         exact = self.curvature == "hessian"
         curvature = at.point.curvature(sample, gauss_newton=not exact)
         damped = self.damping.damp(at, gradient, curvature)
-        curvature = curvature if exact else curvature.rounded(damped.shift)
+        curvature = curvature if exact else curvature.cheapened(damped.shift, rough=damped.hides)
         inverse = at.memory.inverse
         # Rebuilding once CG has spent as much as a build costs wastes at most half of the work.
         # The stop test, for which the damping goes off, also needs an inverse that it can trust.

@@ -105,8 +105,11 @@ class Curvature(Protocol):
 
     def __call__(self, vector: Tensor) -> Tensor: ...
 
-    def rounded(self, shift: Tensor) -> Curvature:
-        """Itself, or a faster one whose errors are negligible once `diag(shift)` is added."""
+    def cheapened(self, shift: Tensor, rough: bool) -> Curvature:
+        """Itself, or a faster one that serves as well once `diag(shift)` is added.
+
+        A `rough` one need only serve for a step, and not for the stop test.
+        """
 
     def diagonal(self) -> Tensor:
         """Roughly its diagonal."""

@@ -22,6 +22,8 @@ from .kronecker import Kronecker
 AFFORDABLE_PRODUCTS, ALWAYS_AFFORDABLE = 6, 4e9
 # A diagonal needs many times more CG iterations, so the eigenbasis is worth more than that.
 EIGENBASIS_PRODUCTS = 200
+# Drawing and gathering a block's rows takes as long as this many operations, however small it is.
+BLOCK_OVERHEAD = 1e8
 MAX_FACTOR_NUMBERS = 2**26
 # The most parameters for which one product each is worth an exact inverse.
 MAX_DENSE = 200
@@ -48,6 +50,7 @@ class AutoPreconditioner:
             return Diagonal()
         product = 4 * head.shard.total * head.width * max(head.outputs, MEMORY_BOUND_OUTPUTS)
         count, _, flops = Blocks.plan(curvature)
+        flops += (count - 1) * BLOCK_OVERHEAD
         products = EIGENBASIS_PRODUCTS if count == 1 else AFFORDABLE_PRODUCTS
         fits = count * head.width**2 <= MAX_FACTOR_NUMBERS
         if fits and flops <= max(products * product, ALWAYS_AFFORDABLE):

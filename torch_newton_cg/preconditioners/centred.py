@@ -68,7 +68,7 @@ def class_coupling(curvature: HeadCurvature, like: Tensor) -> Tensor | None:
     hessians, head = curvature.hessians, curvature.head
     if not isinstance(hessians, SoftmaxHessians) or not 2 < head.outputs <= MAX_COUPLED_CLASSES:
         return None
-    products = head.ranks.sum((hessians.p * hessians.scale) @ hessians.p.T).fill_diagonal_(0)
+    products = head.ranks.sum(hessians.weights() @ hessians.p.T).fill_diagonal_(0)
     root = products.sum(1).clamp(min=math.sqrt(torch.finfo(products.dtype).tiny)).sqrt()
     flat = root / root.norm()  # The correlations are singular along it.
     correlations = torch.outer(flat, flat) - products / root / root[:, None]
@@ -81,7 +81,7 @@ def trust(base: float, curvature: HeadCurvature, overstated: float = 1.0) -> flo
     A huge row does that: it is steep in one direction, which M spreads over many.
     """
     head = curvature.head
-    ordinary = head.ranks.sum(head.typical_square_norm * curvature.row_diagonals.sum(1))
+    ordinary = head.ranks.sum(head.typical_square_norm * curvature.masses[:, 0])
     spread = float((curvature.traces / ordinary).nan_to_num(posinf=0.0).max()) / ORDINARY_SPREAD
     return base / math.sqrt(
         min(max(overstated, spread * spread, 1.0), 0.1 / torch.finfo(head.like.dtype).eps)

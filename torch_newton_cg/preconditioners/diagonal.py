@@ -53,21 +53,22 @@ def diagonal_in_basis(
     head = curvature.head
     curvature.meter.charge(curvature.size)
     weight_shift, bias_shift = head.split(curvature_floor(curvature, shift))
-    weights, origin = curvature.row_diagonals, head.moments[0]
+    origin = head.moments[0]
 
     def rotate(vectors: Tensor) -> Tensor:
         return vectors if basis is None else vectors @ basis
 
     # Moments about the features' overall centre, where they cancel least.
-    first, second = torch.zeros_like(weight_shift), torch.zeros_like(weight_shift)
+    sums = [shift.new_zeros(head.outputs, width) for width in (1, head.width, head.width)]
     for span, block in curvature.blocks():
-        first += block.transposed_times(weights[:, span])
-        second += block.squared(origin, basis).transposed_times(weights[:, span])
-    first, second = head.ranks.sum(first), head.ranks.sum(second)
+        parts = curvature.weighted_sums(span, block, block.squared(origin, basis))
+        for total, part in zip(sums, parts, strict=True):
+            total += part
+    zeroth, first, second = map(head.ranks.sum, sums)
 
     centres = masses = None
     if bias_shift is not None:  # The bias's own shift acts as one more row, at zero.
-        masses = head.ranks.sum(weights.sum(1, keepdim=True)) + bias_shift
+        masses = zeroth + bias_shift
         centres = first / masses
         second += bias_shift * rotate(origin).square()
         second = torch.maximum(

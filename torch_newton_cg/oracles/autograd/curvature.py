@@ -60,7 +60,7 @@ class GraphCurvature:
             self.by_differences = True
         return self._difference(vector)
 
-    def rounded(self, shift: Tensor) -> GraphCurvature:
+    def cheapened(self, shift: Tensor, rough: bool) -> GraphCurvature:
         return self
 
     def _difference(self, vector: Tensor) -> Tensor:

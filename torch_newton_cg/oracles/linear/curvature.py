@@ -12,15 +12,16 @@ from torch import Tensor
 
 from ...method.protocols import Meter, Sample
 from ..flat import wide_sum
-from .features import Block
+from .features import Block, DenseBlock, DenseFeatures, gather
 from .head import Head
-from .hessians import RowHessians
-from .rounded import ROUNDING_VARIANCE, RoundedBlock, is_faster_rounded, rounded_blocks
+from .hessians import RowHessians, SoftmaxHessians
+from .rounded import RoundedBlock, is_exact_enough, is_faster_rounded, rounded_blocks
+from .thinned import Thinning, may_thin
 
-# Rounding may add this share of the shift, which is the least that any direction is curved.
-ROUNDING_SHARE = 0.1
 # How many times faster a rounded product is.
 ROUNDED_SPEED = 2.5
+# A sample of up to this many bytes is gathered once, and not for each product.
+GATHERED_BYTES = 2**24
 # Outputs are alike while a typical row's curvatures for them lie within this factor.
 ALIKE = 4
 
@@ -34,7 +35,9 @@ class HeadCurvature:
     rows: Tensor | None
     hessians: RowHessians
     meter: Meter
-    held: list[tuple[slice, RoundedBlock]] | None = None  # The rows, once they are rounded.
+    speed: float = 1.0  # Of a product, against an exact one.
+    rounded: list[tuple[slice, RoundedBlock]] | None = None
+    thinning: Thinning | None = None
 
     @property
     def size(self) -> int:
@@ -43,6 +46,11 @@ class HeadCurvature:
     @functools.cached_property
     def row_diagonals(self) -> Tensor:
         return self.hessians.diagonal()
+
+    @functools.cached_property
+    def masses(self) -> Tensor:
+        """Each output's curvature, (K, 1), summed over this rank's rows."""
+        return self.row_diagonals.sum(1, keepdim=True)
 
     @functools.cached_property
     def leverage(self) -> Tensor:
@@ -69,37 +77,54 @@ class HeadCurvature:
         return most <= ALIKE * least
 
     @property
-    def speed(self) -> float:
-        """Of a product, against one in full precision."""
-        return ROUNDED_SPEED if self.held is not None else 1.0
-
-    @property
     def eps(self) -> float:
-        return torch.finfo(self.head.like.dtype if self.held is None else torch.bfloat16).eps
+        return torch.finfo(self.head.like.dtype if self.rounded is None else torch.bfloat16).eps
 
     def blocks(self) -> Iterator[tuple[slice, Block]]:
-        return self.head.features.blocks(self.rows) if self.held is None else iter(self.held)
+        held = self._gathered if self.rounded is None else self.rounded
+        return self.head.features.blocks(self.rows) if held is None else iter(held)
+
+    @functools.cached_property
+    def _gathered(self) -> list[tuple[slice, DenseBlock]] | None:
+        features, like = self.head.features, self.head.like
+        if self.rows is None or features.sparse:
+            return None
+        if len(self.rows) * self.head.width * like.element_size() > GATHERED_BYTES:
+            return None
+        return list(DenseFeatures(gather(features, self.rows, like), like).blocks(None))
 
     def __call__(self, vector: Tensor) -> Tensor:
         self.meter.charge(self.size)
+        if self.thinning:
+            return self.thinning.product(self.blocks(), vector)
         return self.head.pull_back(
             (block, self.hessians.select(span).times(self.head.logits(block, vector)))
             for span, block in self.blocks()
         )
 
-    def rounded(self, shift: Tensor) -> HeadCurvature:
-        head = self.head
-        if not is_faster_rounded(head, self.size):
-            return self
-        centre, spread = head.moments
-        # The diagonal, if each output's trace is spread over the columns as a typical row is.
-        typical = (spread + centre * centre).sum()
-        error = ROUNDING_VARIANCE * torch.outer(self.traces, spread / typical)
-        if not (error <= ROUNDING_SHARE * head.split(shift)[0]).all():
-            return self
-        rounded = copy.copy(self)  # With all that is cached.
-        rounded.held = rounded_blocks(head, self.rows)
-        return rounded
+    def weighted_sums(self, span: slice, *blocks: Block) -> list[Tensor]:
+        """For each output, the sum of the rows' curvatures, and of those times each block."""
+        if self.thinning:
+            return self.thinning.weighted_sums(span, *blocks)
+        weights = self.row_diagonals[:, span]
+        return [weights.sum(1, keepdim=True), *(b.transposed_times(weights) for b in blocks)]
+
+    def cheapened(self, shift: Tensor, rough: bool) -> HeadCurvature:
+        head, hessians = self.head, self.hessians
+        thinning, speed = None, 0.0
+        if rough and isinstance(hessians, SoftmaxHessians) and may_thin(head, self.size):
+            thinning = Thinning(head, hessians, self.row_diagonals, self.masses)
+            speed = thinning.speed(self.size)
+        rounds = speed < ROUNDED_SPEED and is_faster_rounded(head, self.size)
+        if rounds and is_exact_enough(head, self.traces, shift):
+            return self._but(rounded=rounded_blocks(head, self.rows), speed=ROUNDED_SPEED)
+        return self._but(thinning=thinning, speed=speed) if speed > 1 else self
+
+    def _but(self, **changes: object) -> HeadCurvature:
+        """Like `replace`, but it keeps all that is cached."""
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
 
     def diagonal(self) -> Tensor:
         """On centred features, since the preconditioners remove the centre exactly."""
@@ -108,7 +133,7 @@ class HeadCurvature:
         total = head.like.new_zeros(head.outputs, head.width)
         for span, block in head.features.blocks(self.rows):
             total += block.squared(head.moments[0]).transposed_times(weights[:, span])
-        total, masses = head.ranks.sum(total), head.ranks.sum(weights.sum(1))
+        total, masses = head.ranks.sum(total), head.ranks.sum(self.masses[:, 0])
         total = total.addr_(masses, head.constant_squares)
         if head.loss.shift_invariant:  # The same for all classes, to keep the flat direction apart.
             total, masses = (part.amin(0).expand_as(part) for part in (total, masses))

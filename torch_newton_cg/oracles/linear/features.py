@@ -115,7 +115,7 @@ class DenseFeatures:
         self.matrix, self.like, self.subset = matrix, like, subset
         self.shape = len(matrix if subset is None else subset), matrix.shape[1]
 
-    def blocks(self, rows: Tensor | None) -> Iterator[tuple[slice, Block]]:
+    def blocks(self, rows: Tensor | None) -> Iterator[tuple[slice, DenseBlock]]:
         if self.subset is not None:
             rows = self.subset if rows is None else self.subset[rows]
         count = self.shape[0] if rows is None else len(rows)

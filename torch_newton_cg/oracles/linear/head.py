@@ -16,6 +16,8 @@ from .losses import RowLoss
 
 # Column statistics shape the curvature and the draws, never a gradient, so some rows will do.
 STATISTICS_ROWS = 4096
+# A column is not rare if its largest square is within this factor of its mean one.
+ORDINARY_PEAK = 36
 # A column that strays no further than this from its computed centre is constant.
 CONSTANT_ULPS = 64
 
@@ -74,6 +76,11 @@ class Head:
             weight += block.transposed_times(block_slopes)
             if bias is not None:
                 bias += block_slopes.sum(1, keepdim=True)
+        return self.completed(total)
+
+    def completed(self, total: Tensor) -> Tensor:
+        """This rank's part of a gradient or a product, summed over all ranks."""
+        weight, bias = self.split(total)
         if self.loss.shift_invariant:  # Only round-off lies along softmax's flat direction.
             weight -= weight.mean(0)
             if bias is not None:
@@ -143,12 +150,16 @@ class Head:
     @functools.cached_property
     def peak_metric(self) -> Tensor:
         """The same for one row that holds each column's most unusual value."""
+        peaks = self._peaks
+        return self._as_curvature(torch.where(peaks > 0, peaks, peaks.median()))
+
+    @functools.cached_property
+    def _peaks(self) -> Tensor:
         peaks = self.like.new_zeros(self.width)
         if not self.features.sparse:
             for _, block in self.features.blocks(self._some_rows[0]):
                 peaks = torch.maximum(peaks, block.squared(self.moments[0]).dense().amax(0))
-        peaks = self.ranks.sum(peaks) / self.ranks.count
-        return self._as_curvature(torch.where(peaks > 0, peaks, peaks.median()))
+        return self.ranks.sum(peaks) / self.ranks.count
 
     def _as_curvature(self, squares: Tensor) -> Tensor:
         rows, count = self._some_rows
@@ -163,6 +174,10 @@ class Head:
     def leverage(self) -> Tensor:
         """Each row's squared norm in standardised columns: large where it holds a rare feature."""
         centre, spread = self.moments
+        if ((self._peaks > 0) & (self._peaks <= ORDINARY_PEAK * spread)).all():
+            # No column is rare, so the norms tell as much without another pass.
+            scores = self.square_norms * (self.width / (spread + centre * centre).sum())
+            return scores.add_(1).clamp_(max=self.shard.total)
         spread = spread + self.constant_squares
         inverse = spread.clamp(min=math.sqrt(torch.finfo(spread.dtype).tiny)).reciprocal()[None]
         scores = self.like.new_empty(self.shard.length)

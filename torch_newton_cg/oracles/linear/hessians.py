@@ -71,8 +71,11 @@ class SoftmaxHessians(RowHessians):
             product.addcmul_(self.p, product.sum(0), value=-1)
         return product.mul_(self.scale)
 
+    def weights(self) -> Tensor:
+        return self.p * self.scale
+
     def gram(self, vectors: Sequence[Tensor]) -> list[Tensor]:
-        return _pairwise([v - (v * self.p).sum(0) for v in vectors], self.p * self.scale)
+        return _pairwise([v - (v * self.p).sum(0) for v in vectors], self.weights())
 
     def traces(self) -> Tensor:
         return (1 - self.p).mul_(self.p).sum(0).mul_(self.scale)

@@ -12,6 +12,8 @@ from .head import Head
 
 # The mean square of the relative error in rounding to bfloat16.
 ROUNDING_VARIANCE = 3e-6
+# Rounding may add this share of the shift, which is the least that any direction is curved.
+ROUNDING_SHARE = 0.1
 # Each new shape of a product takes milliseconds to compile. So heights are multiples of this
 # number, and a product of fewer multiplications than that is not worth rounding.
 HEIGHT_STEP, SMALLEST_PRODUCT = 512, 2**22
@@ -29,6 +31,14 @@ def is_faster_rounded(head: Head, rows: int) -> bool:
     if head.features.sparse or head.outputs == 1 or numbers * head.outputs < SMALLEST_PRODUCT:
         return False
     return numbers * torch.bfloat16.itemsize <= head.rounding_budget
+
+
+def is_exact_enough(head: Head, traces: Tensor, shift: Tensor) -> bool:
+    centre, spread = head.moments
+    # The diagonal, if each output's trace is spread over the columns as a typical row is.
+    typical = (spread + centre * centre).sum()
+    error = ROUNDING_VARIANCE * torch.outer(traces, spread / typical)
+    return bool((error <= ROUNDING_SHARE * head.split(shift)[0]).all())
 
 
 class RoundedBlock:
