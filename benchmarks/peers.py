@@ -63,21 +63,22 @@ def _loss(workload: Workload, model: nn.Linear, rows: Tensor | slice | None = No
 
 
 def torch_lbfgs(trace: Trace, model: nn.Linear | None = None) -> None:
+    """Where round-off stops its line search short of the gap, it starts again from there."""
     model = model or trace.workload.model()
     limits = {"max_iter": 10**5, "max_eval": 10**6, "tolerance_grad": 0, "tolerance_change": 0}
-    optimizer = torch.optim.LBFGS(
-        model.parameters(), history_size=100, line_search_fn="strong_wolfe", **limits
-    )
 
     def closure() -> Tensor:
-        optimizer.zero_grad()
+        model.zero_grad()
         loss = _loss(trace.workload, model)
         trace.note(model.weight, model.bias, loss.item())
         loss.backward()
         return loss
 
     with contextlib.suppress(Finished):
-        optimizer.step(closure)
+        while True:
+            torch.optim.LBFGS(
+                model.parameters(), history_size=100, line_search_fn="strong_wolfe", **limits
+            ).step(closure)
 
 
 def minimize_newton_cg(trace: Trace) -> None:
