@@ -15,7 +15,7 @@ from torch_newton_cg import ConvergenceWarning, fit_path, parts
 
 from . import workloads
 from .command import run_chosen, timed
-from .peers import Trace, as_arrays, logistic_regression, torch_lbfgs
+from .peers import PEERS, Trace, as_arrays, logistic_regression, torch_lbfgs
 from .race import optimum, ours, warm_up
 
 SWEEP_ROWS, SWEEP_DECAYS = 10_000, [10 ** (-1 - 4 * k / 19) for k in range(20)]
@@ -23,16 +23,16 @@ ABLATION_PASSES = 150
 
 
 def one_pass(data_dir: Path) -> None:
-    """Gap 1e-3 on tall within one pass, and the rows that gap 1e-2 takes as N grows."""
+    """Gap 1e-3 on tall from samples alone, and the rows that gap 1e-2 takes as N grows."""
     tall = workloads.tall(data_dir)
     best = optimum("tall", tall)
     runs = [ours(tall, tol=1e-3, max_passes=1, seed=seed) for seed in range(3)]
     seconds = statistics.median(run.seconds for run in runs)
-    peer = timed(lambda: logistic_regression(tall, "newton-cholesky").fit(*as_arrays(tall)))
+    PEERS["newton-cholesky"](peer := Trace(replace(tall, gap=1e-3), best, cap=60))
     gap, passes = max(r.objective / best - 1 for r in runs), max(r.result.passes for r in runs)
     print(
-        f"{seconds:.2f} s, gap {gap:.0e}, {passes:.2f} passes: "
-        f"{peer / seconds:.0f}x newton-cholesky ({peer:.1f} s)"
+        f"{seconds:.2f} s, gap {gap:.0e}, {passes:.2f} passes and one scan of the row norms: "
+        f"{peer.seconds / seconds:.0f}x newton-cholesky at the same gap ({peer.seconds:.1f} s)"
     )
     for workload in (workloads.tall(data_dir, 400_000), tall):
         passes = statistics.median(ours(workload, tol=1e-2, seed=s).result.passes for s in range(5))

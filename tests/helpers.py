@@ -3,8 +3,8 @@ import torch
 from torch import nn
 from torch.nn.utils import parameters_to_vector
 
-from torch_newton_cg.method.protocols import Meter
-from torch_newton_cg.objectives import History, opened
+from torch_newton_cg.core.protocols import Meter
+from torch_newton_cg.optimizer.objectives import opened
 
 
 def flat(model):
@@ -29,7 +29,7 @@ def mlp(*widths, activation=nn.Tanh, dtype=torch.float32):
 
 def ask_point(problem, model, question):
     """`question(point)`, at the model's parameters."""
-    with opened(problem, list(model.parameters()), History(), "auto", noisy=False) as objective:
+    with opened(problem, list(model.parameters())) as objective:
         x = objective.parameters.read()
         return question(objective.oracle.at(x, Meter(), np.random.default_rng(0)))
 

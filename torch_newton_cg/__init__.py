@@ -1,13 +1,17 @@
 """Subsampled line-search Newton-CG for PyTorch."""
 
-from .method.report import Status, StepReport
-from .monitoring import TensorBoardHook
-from .optimizer import NewtonCG
-from .oracles.autograd.inexact import InexactObjective
-from .path import PathResult, fit_path
-from .problem import FiniteSum
-from .run import ConvergenceWarning, FitResult
-from .training import fit
+from . import _legacy
+from .autograd.inexact import InexactObjective
+from .core.errors import ConvergenceWarning
+from .core.report import Status, StepReport
+from .monitoring.tensorboard import TensorBoardHook
+from .optimizer.newton_cg import NewtonCG
+from .optimizer.problem import FiniteSum
+from .training.fitting import fit
+from .training.path import PathResult, fit_path
+from .training.run import FitResult
+
+_legacy.register_old_modules()
 
 __version__ = "0.1.0"
 

@@ -1,6 +1,12 @@
 """The parts of the method, for the keywords of `NewtonCG`. `docs/reference.md` lists them."""
 
-from .method.anchor import Anchor
+from .autograd.preconditioners.dense import Dense
+from .autograd.preconditioners.kronecker import Kronecker
+from .batch.anchor import Anchor
+from .batch.running import RunningKronecker
+from .linear.preconditioners.blocks import Blocks
+from .linear.preconditioners.diagonal import Diagonal
+from .linear.preconditioners.eigenbasis import Eigenbasis
 from .method.damping import GradientDamping, NoDamping
 from .method.forcing import ConstantForcing, EisenstatWalker, GradientForcing
 from .method.line_search import Armijo, BoundedNoise, DynamicAccuracy
@@ -13,37 +19,6 @@ from .method.sampling import (
     VarianceGradient,
 )
 from .method.subspace import AdaptiveSearch
-from .preconditioners.auto import AutoPreconditioner, NoPreconditioner
-from .preconditioners.blocks import Blocks
-from .preconditioners.dense import Dense
-from .preconditioners.diagonal import Diagonal
-from .preconditioners.eigenbasis import Eigenbasis
-from .preconditioners.kronecker import Kronecker
-from .preconditioners.running import RunningKronecker
+from .method.system import AutoPreconditioner, NoPreconditioner
 
-__all__ = [
-    "AdaptiveHessian",
-    "AdaptiveSearch",
-    "AllRows",
-    "Anchor",
-    "Armijo",
-    "AutoPreconditioner",
-    "BernsteinGradient",
-    "BernsteinHessian",
-    "Blocks",
-    "BoundedNoise",
-    "ConstantForcing",
-    "Dense",
-    "Diagonal",
-    "DynamicAccuracy",
-    "Eigenbasis",
-    "EisenstatWalker",
-    "FixedSize",
-    "GradientDamping",
-    "GradientForcing",
-    "Kronecker",
-    "NoDamping",
-    "NoPreconditioner",
-    "RunningKronecker",
-    "VarianceGradient",
-]
+__all__ = sorted(name for name in dir() if name[0].isupper())

@@ -10,8 +10,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+from .core.checks import check_fraction, check_non_negative, check_positive
 from .method.bernstein import size_from_bound, size_from_variance, whole_rows
-from .method.checks import check_fraction, check_non_negative, check_positive
 from .method.line_search import DynamicAccuracy
 
 __all__ = [

@@ -4,16 +4,16 @@ import torch
 from tests.helpers import run
 from tests.problems import make_problem
 from torch_newton_cg import FiniteSum, NewtonCG, fit, parts
-from torch_newton_cg.method.memory import Memory
+from torch_newton_cg.method.forcing import ForcingState
 
 
 def test_forcing_terms():
-    memory = Memory(first_grad_norm=4.0, grad_norm=0.04, contraction=0.2, forcing=0.1)
-    assert parts.ConstantForcing(0.2).term(memory) == 0.2
-    assert parts.GradientForcing().term(memory) == pytest.approx(0.1)
-    assert parts.GradientForcing(eta_max=0.4).term(Memory()) == 0.4
-    assert parts.EisenstatWalker().term(memory) == pytest.approx(0.9 * 0.2**2)
-    safeguarded = Memory(contraction=0.01, forcing=0.5)
+    state = ForcingState(first_grad_norm=4.0, grad_norm=0.04, contraction=0.2, forcing=0.1)
+    assert parts.ConstantForcing(0.2).term(state) == 0.2
+    assert parts.GradientForcing().term(state) == pytest.approx(0.1)
+    assert parts.GradientForcing(eta_max=0.4).term(ForcingState()) == 0.4
+    assert parts.EisenstatWalker().term(state) == pytest.approx(0.9 * 0.2**2)
+    safeguarded = ForcingState(contraction=0.01, forcing=0.5)
     assert parts.EisenstatWalker().term(safeguarded) == pytest.approx(0.9 * 0.5**2)
 
 

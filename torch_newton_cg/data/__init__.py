@@ -1,1 +1,1 @@
-"""Rows by index, from tensors, data sets, loaders and shards."""
+"""Random access to a data set's rows, from tensors, loaders and shards."""

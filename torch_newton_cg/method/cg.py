@@ -9,8 +9,8 @@ from enum import Enum, auto
 import torch
 from torch import Tensor
 
-from .iterate import dot, norm
-from .protocols import Operator
+from ..core.protocols import Operator
+from ..core.vectors import dot, norm
 
 # The most numbers of past residuals that are kept, to hold new ones orthogonal to them.
 BASIS_LIMIT = 2**22

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from .checks import check_positive
-from .iterate import Iterate, norm
-from .protocols import Curvature, Gradient, KeptLogits
+from ..core.checks import check_positive
+from ..core.protocols import Curvature, Gradient
+from ..core.records import saved_as
+from ..core.vectors import norm
+from .iterate import Iterate
+from .sample_sizes import SampleSizes
+from .state import LastStep, PartState
 
 # The damping would hide part of the decrement from the stop test, so it is off in an iteration
 # that is expected to pass. The gap is expected to shrink as it last did, within this range.
@@ -34,11 +38,10 @@ class Damped:
     """The matrix `H + diag(shift) + anchor * M`, where M is the preconditioner."""
 
     shift: Tensor
-    strength: float = 0.0
+    strength: float = 0.0  # mu.
     anchor: float = 0.0
-    hides: bool = False  # Whether it may hide much of the decrement from the stop test.
-    #: What the rule wants back as `memory.damping` in the next iteration.
-    notes: dict[str, Any] = field(default_factory=dict)
+    is_strong: bool = False  # Whether it may make the Newton decrement much too small.
+    state: PartState | None = None  # The damping rule's record for the next iteration.
 
 
 class Damping(Protocol):
@@ -52,6 +55,14 @@ class NoDamping:
 
     def damp(self, at: Iterate, gradient: Gradient, curvature: Curvature) -> Damped:
         return Damped(at.decay)
+
+
+@saved_as("gradient_damping")
+@dataclass(frozen=True, kw_only=True)
+class DampingState(PartState):
+    factor: float = 1.0
+    slope: float = math.inf  # The smallest `sqrt(g'D^-1 g / f)` so far.
+    metric: Tensor | None = None  # The last D.
 
 
 @dataclass(frozen=True)
@@ -68,41 +79,44 @@ class GradientDamping:
         check_positive("strength", self.strength)
 
     def damp(self, at: Iterate, gradient: Gradient, curvature: Curvature) -> Damped:
-        memory = at.memory
-        notes: dict[str, Any] = {"factor": 1.0, "slope": math.inf, "metric": None, **memory.damping}
-        factor = notes["factor"]
-        # An overshoot that the Hessian sample explains is mended by a larger sample.
-        length = memory.best_length * max(memory.curvature_ratio, 1.0)
-        if memory.best_length < OVERSHOT and length < 1:
-            factor *= RISE
-        elif length > HELD_BACK:
-            factor /= FALL
-        factor = min(max(factor, FACTOR_RANGE[0]), FACTOR_RANGE[1])
-        contraction = min(max(memory.gap_contraction, CONTRACTION_RANGE[0]), CONTRACTION_RANGE[1])
-        if memory.gap * contraction <= at.stop_gap:
-            return Damped(
-                at.decay + _round_off(at, gradient, curvature), notes=notes | {"factor": factor}
-            )
+        last, progress = at.state[DampingState], at.progress
+        factor = _next_factor(at, last.factor)
+        least, most = CONTRACTION_RANGE
+        if progress.gap * min(max(progress.gap_contraction, least), most) <= at.stop_gap:
+            shift = at.decay + _round_off(at, gradient, curvature)
+            return Damped(shift, state=replace(last, factor=factor))
 
         metric = curvature.metric()
-        if notes["metric"] is not None:  # A parameter whose effect fades must not run off.
-            metric = torch.maximum(metric, METRIC_MEMORY * notes["metric"])
+        if last.metric is not None:  # A parameter whose effect fades must not run off.
+            metric = torch.maximum(metric, METRIC_MEMORY * last.metric)
         scaled = torch.where(metric > 0, gradient.value * (metric + at.decay).rsqrt(), 0)
-        loss = max(abs(gradient.loss), at.eps * abs(memory.first_loss or 0.0))
+        loss = max(abs(gradient.loss), at.eps * abs(progress.first_loss or 0.0))
         slope = min(norm(scaled) / math.sqrt(loss), STEEPEST) if loss else 1.0
-        slope = min(slope, notes["slope"])  # In a curved valley the gradient swings widely.
+        slope = min(slope, last.slope)  # In a curved valley the gradient swings widely.
         mu = self.strength * factor * slope
         shift = at.decay.add(metric, alpha=mu)
-        if gradient.size < at.size and isinstance(at.point, KeptLogits):
+        if gradient.size < at.size:
             # A rare feature that only the gradient's sample has met would get an enormous step.
-            shift.add_(at.point.blind_spot(min(gradient.size // BLIND_ROWS + 1, curvature.size)))
-        notes = {"factor": factor, "slope": slope, "metric": metric}
-        return Damped(shift, mu, hides=not _is_slight(at, shift, mu), notes=notes)
+            rows = min(gradient.size // BLIND_ROWS + 1, curvature.size)
+            shift.add_(at.point.unsampled_curvature(rows))
+        state = DampingState(factor=factor, slope=slope, metric=metric)
+        return Damped(shift, mu, is_strong=not _is_slight(at, shift, mu), state=state)
+
+
+def _next_factor(at: Iterate, factor: float) -> float:
+    best_length = at.state[LastStep].best_length
+    # An overshoot that the Hessian sample explains is mended by a larger sample.
+    unexplained = best_length * max(at.state[SampleSizes].curvature_ratio, 1.0)
+    if best_length < OVERSHOT and unexplained < 1:
+        factor *= RISE
+    elif unexplained > HELD_BACK:
+        factor /= FALL
+    return min(max(factor, FACTOR_RANGE[0]), FACTOR_RANGE[1])
 
 
 def _is_slight(at: Iterate, shift: Tensor, mu: float) -> bool:
     """Damping that is no larger than the penalty hides little of the decrement."""
-    if not (isinstance(at.point, KeptLogits) and mu < SLIGHT):
+    if not (at.point.knows_each_row and mu < SLIGHT):
         return False
     within = ((shift <= 2 * at.decay) | (at.decay == 0)).all()
     return bool(within) and mu * at.point.bias_lever() < float(at.decay.max())
@@ -114,4 +128,4 @@ def _round_off(at: Iterate, gradient: Gradient, curvature: Curvature) -> Tensor:
     It is left out where it could hide a part of the penalty that matters to the stop test.
     """
     harmless = (at.decay == 0) | (at.penalty() <= at.tol * abs(gradient.loss))
-    return at.eps * curvature.blurred(harmless)
+    return at.eps * curvature.round_off_diagonal(harmless)

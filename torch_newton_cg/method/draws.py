@@ -10,7 +10,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from .protocols import Sample
+from ..core.protocols import Sample
 
 # Running sums are taken over this many rows at a time, which stay in the cache.
 SPAN = 2**18

@@ -9,15 +9,33 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Protocol
 
-from .checks import check_fraction, check_positive
-from .memory import Memory
+from ..core.checks import check_fraction, check_positive
+from ..core.records import saved_as
+from .state import PartState
 
 # A sampled Hessian makes a smaller residual meaningless, and float32 could not reach it.
 SMALLEST_TERM = 1e-4
 
 
+@saved_as("forcing")
+@dataclass(frozen=True, kw_only=True)
+class ForcingState(PartState):
+    first_grad_norm: float = 0.0
+    grad_norm: float = 0.0
+    contraction: float = 1.0  # The last gradient norm over the one before it.
+    forcing: float = 1.0  # The last term.
+
+    def after(self, eta: float, grad_norm: float) -> ForcingState:
+        return ForcingState(
+            first_grad_norm=self.first_grad_norm or grad_norm,
+            grad_norm=grad_norm,
+            contraction=grad_norm / self.grad_norm if self.grad_norm else 1.0,
+            forcing=eta,
+        )
+
+
 class Forcing(Protocol):
-    def term(self, memory: Memory) -> float:
+    def term(self, state: ForcingState) -> float:
         """eta_k, strictly between 0 and 1."""
 
 
@@ -30,7 +48,7 @@ class ConstantForcing:
     def __post_init__(self) -> None:
         check_fraction("eta", self.eta)
 
-    def term(self, memory: Memory) -> float:
+    def term(self, state: ForcingState) -> float:
         return self.eta
 
 
@@ -45,10 +63,10 @@ class GradientForcing:
         check_fraction("eta_max", self.eta_max)
         check_positive("power", self.power)
 
-    def term(self, memory: Memory) -> float:
-        if not memory.first_grad_norm:
+    def term(self, state: ForcingState) -> float:
+        if not state.first_grad_norm:
             return self.eta_max
-        progress = min(memory.grad_norm / memory.first_grad_norm, 1.0)
+        progress = min(state.grad_norm / state.first_grad_norm, 1.0)
         return min(self.eta_max, max(progress**self.power, SMALLEST_TERM))
 
 
@@ -68,8 +86,8 @@ class EisenstatWalker:
                 f"and alpha is {self.alpha}."
             )
 
-    def term(self, memory: Memory) -> float:
-        eta = self.gamma * min(memory.contraction, 1.0) ** self.alpha
+    def term(self, state: ForcingState) -> float:
+        eta = self.gamma * min(state.contraction, 1.0) ** self.alpha
         # One lucky iteration far from the optimum must not tighten the solve at once.
-        safeguard = self.gamma * memory.forcing**self.alpha
+        safeguard = self.gamma * state.forcing**self.alpha
         return min(self.eta_max, max(eta, safeguard if safeguard > 0.1 else SMALLEST_TERM))

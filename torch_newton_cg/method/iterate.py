@@ -5,29 +5,18 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from .memory import Memory
-from .protocols import Change, Gradient, KeptLogits, Line, Meter, Point, Sample
+from ..core.protocols import Change, Gradient, Line, Meter, Sample
+from ..core.report import StepReport
+from ..core.vectors import dot
+from .point import Point
+from .state import LastStep, Progress, RunState
 
 # On a linear head a run may end with a step that began this many times `tol` from the optimum: a
 # tight solve and an exact search shrink the gap by at least as much as the step before did.
 LAST_STEP_GAIN = (2, 8)
-
-
-def dot(a: Tensor, b: Tensor) -> float:
-    return float(torch.dot(a, b))
-
-
-def norm(vector: Tensor) -> float:
-    """The Euclidean norm, also where its square overflows or underflows the dtype."""
-    result = float(torch.linalg.vector_norm(vector))
-    if 1e-15 < result < 1e15:
-        return result
-    largest = float(vector.abs().max())
-    return largest and largest * float(torch.linalg.vector_norm(vector / largest))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +27,7 @@ class Iterate:
     decay: Tensor
     point: Point
     size: int
-    memory: Memory
+    state: RunState
     meter: Meter
     rng: Generator
     tol: float
@@ -48,22 +37,31 @@ class Iterate:
     changing: bool = False  # Whether each step brings a new batch of a larger sum.
 
     @property
+    def progress(self) -> Progress:
+        return self.state[Progress]
+
+    @property
+    def passes(self) -> float:
+        """Those of the whole run, this iteration's so far included."""
+        return self.progress.passes + self.meter.used / self.size
+
+    @property
     def all_rows(self) -> Sample:
         return Sample(self.size)
 
     @property
     def step_length(self) -> float:
         """t_k."""
-        return min(self.memory.step_length, self.max_step)
+        return min(self.state[LastStep].step_length, self.max_step)
 
     @property
     def stop_gap(self) -> float:
         """The largest relative gap at a step's start with which the run may end."""
-        if not isinstance(self.point, KeptLogits):
+        if not self.point.knows_each_row:
             return self.tol
-        # The gap g for which another contraction by `g / memory.gap` ends at tol.
+        # The gap g for which another contraction by `g / progress.gap` ends at tol.
         least, most = (gain * self.tol for gain in LAST_STEP_GAIN)
-        return min(max(least, math.sqrt(self.tol * self.memory.gap)), most)
+        return min(max(least, math.sqrt(self.tol * self.progress.gap)), most)
 
     def penalty(self) -> float:
         return dot(self.decay * self.x, self.x) / 2
@@ -90,3 +88,13 @@ class Iterate:
             return replace(change, mean=change.mean + self.penalty_change(t * direction))
 
         return penalised
+
+
+@dataclass(frozen=True)
+class Step:
+    """Where an iteration ends."""
+
+    x: Tensor
+    start_loss: float
+    state: RunState
+    report: StepReport

@@ -1,50 +1,26 @@
-"""The one iteration. The paper's algorithms and the default differ only in their parts."""
+"""Algorithm 5.1 of the paper. Its other algorithms and our defaults differ only in their parts."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal, Protocol
+from typing import Literal
 
-from torch import Tensor
-
-from .cg import Solve, conjugate_gradient
-from .damping import Damped, Damping
-from .forcing import Forcing
-from .iterate import Iterate, norm
+from ..core.errors import NonFiniteLoss
+from ..core.protocols import Gradient, Sample
+from ..core.report import StepReport
+from ..core.vectors import norm
+from .cg import Solve
+from .damping import Damping
+from .forcing import Forcing, ForcingState
+from .iterate import Iterate, Step
 from .line_search import LineSearch, Trial
-from .memory import Memory
-from .protocols import Curvature, Gradient, Inverse, NonFiniteLoss, Sample
-from .report import Status, StepReport, without_solve
+from .retreat import Retreat
+from .sample_sizes import SampleSizes
 from .sampling import GradientRule, HessianRule
+from .state import RunState
 from .stopping import judge
-
-# Without a preconditioner the residual says little about the decrement, so a solve that may end
-# the run goes to this power of the dtype's precision.
-BLIND_TRUST_POWER = 0.6
-
-
-class Preconditioner(Protocol):
-    def build(self, curvature: Curvature, shift: Tensor, at: Iterate) -> Inverse | None:
-        """Approximate `curvature + diag(shift)`, or return None to run CG as it is."""
-
-
-@dataclass(frozen=True)
-class Step:
-    x: Tensor
-    start_loss: float
-    memory: Memory
-    report: StepReport
-
-
-@dataclass(frozen=True)
-class System:
-    """The Newton system of one iteration."""
-
-    sample: Sample
-    curvature: Curvature
-    damped: Damped
-    inverse: Inverse | None
+from .system import InverseState, Preconditioner, System
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,68 +37,32 @@ class Method:
     line_search: LineSearch
 
     def iterate(self, at: Iterate) -> Step:
-        """Steps 1 to 5 of Algorithm 5.1."""
-        eta = self.forcing.term(at.memory)
+        """One iteration of Algorithm 5.1."""
+        # 1. Choose the forcing term.
+        eta = self.forcing.term(at.state[ForcingState])
+        # 2. Estimate the gradient to within `t eta |g|`.
         gradient = self.gradient_sample.estimate(at, relative_error=at.step_length * eta)
-        if _misled(at, gradient):
-            return _retreat(at, gradient)
+        if at.state[Retreat].is_needed(at, gradient):  # Ours; the paper's f is exact.
+            return at.state[Retreat].step(at, gradient)
         _check_finite(gradient)
+        # 3. Estimate the Hessian on a sample.
         system = self._newton_system(at, gradient, self.hessian_sample.draw(at, eta, gradient))
-        solve = self._solve(at, system, gradient, eta)
+        # 4. Solve `H s = -g` by CG, to a residual of `eta |g|`.
+        solve = system.solve(at, gradient, eta, self.max_cg_iterations)
+        # 5. Test the step `t s`, and choose the next t.
         trial = self.line_search.search(at, gradient, solve.solution)
         return _conclude(at, eta, gradient, system, solve, trial)
 
     def _newton_system(self, at: Iterate, gradient: Gradient, sample: Sample) -> System:
-        exact = self.curvature == "hessian"
+        exact, last = self.curvature == "hessian", at.state[InverseState]
         curvature = at.point.curvature(sample, gauss_newton=not exact)
         damped = self.damping.damp(at, gradient, curvature)
-        curvature = curvature if exact else curvature.cheapened(damped.shift, rough=damped.hides)
-        inverse = at.memory.inverse
-        # Rebuilding once CG has spent as much as a build costs wastes at most half of the work.
-        # The stop test, for which the damping goes off, also needs an inverse that it can trust.
-        testing = at.memory.was_damped and not damped.strength
-        if inverse is None or at.memory.inverse_debt >= inverse.cost or testing:
+        if not exact:  # Under strong damping the run cannot end, so a rough matrix will do.
+            curvature = curvature.approximated(damped.shift, rough=damped.is_strong)
+        inverse = last.inverse
+        if last.is_due(damped):
             inverse = self.preconditioner.build(curvature, damped.shift, at)
-        stale = damped.strength and inverse is at.memory.inverse
-        if inverse and (stale or not inverse.trust):
-            damped = replace(damped, hides=True)
-        return System(sample, curvature, damped, inverse)
-
-    def _solve(self, at: Iterate, system: System, gradient: Gradient, eta: float) -> Solve:
-        shift, inverse = system.damped.shift, system.inverse
-        may_stop = not (system.damped.hides or at.changing)
-        affordable = (at.meter.left - gradient.size) / max(system.sample.size, 1)
-        solve = conjugate_gradient(
-            lambda vector: system.curvature(vector).addcmul_(shift, vector),
-            -gradient.value,
-            rtol=eta,
-            max_iterations=max(1, int(min(self.max_cg_iterations, affordable))),
-            precondition=inverse.operator(shift) if inverse else None,
-            anchor=system.damped.anchor,
-            negligible=2 * at.stop_gap * abs(gradient.loss) if may_stop else 0.0,
-            tight_rtol=inverse.trust if inverse else at.eps**BLIND_TRUST_POWER,
-        )
-        return solve if at.moves is None else replace(solve, solution=solve.solution * at.moves)
-
-
-def _misled(at: Iterate, gradient: Gradient) -> bool:
-    """Whether rows that earlier samples missed show that their steps have made things far worse."""
-    first = at.memory.first_loss
-    if at.memory.retreat is None or first is None:
-        return False
-    return not (gradient.loss <= first + abs(first) and math.isfinite(norm(gradient.value)))
-
-
-def _retreat(at: Iterate, gradient: Gradient) -> Step:
-    """Go back to before those steps, and on with all rows."""
-    last = at.memory
-    assert last.retreat is not None
-    assert last.first_loss is not None
-    passes = last.passes + at.meter.used / at.size
-    memory = Memory(iteration=last.iteration + 1, passes=passes, gradient_size=at.size)
-    report = without_solve(memory.iteration, last.first_loss, passes, Status.RUNNING)
-    report = replace(report, accepted=True, gradient_sample_size=gradient.size)
-    return Step(last.retreat, gradient.loss, memory, report)
+        return System(sample, curvature, damped, inverse, inverse is not last.inverse)
 
 
 def _check_finite(gradient: Gradient) -> None:
@@ -135,76 +75,37 @@ def _check_finite(gradient: Gradient) -> None:
 def _conclude(
     at: Iterate, eta: float, gradient: Gradient, system: System, solve: Solve, trial: Trial
 ) -> Step:
-    """Take the step if it was accepted, and write down what it showed."""
-    last, damped = at.memory, system.damped
-    step = trial.length * trial.direction
-    x = at.x + step
+    """Take the step if it was accepted, and collect each part's record."""
+    x, grad_norm = at.x + trial.length * trial.direction, norm(gradient.value)
     if trial.accepted and not math.isfinite(norm(x)):
         trial = replace(trial, accepted=False, end_loss=trial.start_loss)
-    verdict = judge(at, gradient, system.curvature, solve, trial, damped.hides)
-    grad_norm = norm(gradient.value)
-    fresh = system.inverse is not last.inverse
-
-    memory = Memory(
-        iteration=last.iteration + 1,
-        passes=last.passes + at.meter.used / at.size,
-        status=verdict.status,
-        step_length=trial.next_length if at.max_step else last.step_length,
-        step=step if trial.accepted and trial.exact else None,
-        trail=trial.trail if trial.accepted and not verdict.idle else None,
-        retreat=_retreat_point(at, gradient, trial),
-        best_length=trial.best_length,
-        first_loss=trial.start_loss if last.first_loss is None else last.first_loss,
-        first_grad_norm=last.first_grad_norm or grad_norm,
-        grad_norm=grad_norm,
-        contraction=grad_norm / last.grad_norm if last.grad_norm else 1.0,
-        gap=verdict.gap,
-        gap_contraction=verdict.gap / last.gap if 0 < last.gap < math.inf else 1.0,
-        decrement=solve.decrement,
-        forcing=eta,
-        gradient_size=gradient.size,
-        sufficient_size=verdict.sufficient_size,
-        hessian_size=system.sample.size,
-        curvature_ratio=_curvature_ratio(at, system, solve, trial),
-        was_damped=damped.strength > 0,
-        damping={} if trial.restarts else damped.notes,
-        inverse=None if trial.restarts else system.inverse,
-        inverse_debt=solve.iterations * system.sample.size + (0 if fresh else last.inverse_debt),
-        best_loss=min(last.best_loss, trial.start_loss) if gradient.size == at.size else math.inf,
-        best_gap=min(last.best_gap, verdict.gap),
-        idle=verdict.idle,
-    )
+    sizes = SampleSizes.measured(at, gradient, system, solve, trial)
+    progress = judge(at, gradient, system, solve, trial, sizes.sufficient_size)
+    records = [
+        progress,
+        sizes,
+        at.state[ForcingState].after(eta, grad_norm),
+        at.state[Retreat].after(at, gradient, trial),
+        system.record(at, solve, keeps_inverse=not trial.restarts),
+        trial.record(at, solve.decrement, keeps_trail=not progress.idle),
+    ]
+    if system.damped.state and not trial.restarts:
+        records.append(system.damped.state)
     report = StepReport(
-        iteration=memory.iteration,
+        iteration=progress.iteration,
         loss=trial.end_loss,
         loss_is_estimate=at.changing or not trial.exact,
         grad_norm=grad_norm,
-        gap=verdict.gap,
+        gap=progress.gap,
         step_length=trial.length,
         accepted=trial.accepted,
         forcing=eta,
-        damping=damped.strength + damped.anchor,
+        damping=system.damped.strength + system.damped.anchor,
         cg_iterations=solve.iterations,
         gradient_sample_size=gradient.size,
         hessian_sample_size=system.sample.size,
         accuracy_rounds=gradient.rounds,
-        passes=memory.passes,
-        status=verdict.status,
+        passes=progress.passes,
+        status=progress.status,
     )
-    return Step(x if trial.accepted else at.x, trial.start_loss, memory, report)
-
-
-def _retreat_point(at: Iterate, gradient: Gradient, trial: Trial) -> Tensor | None:
-    if trial.exact or gradient.size == at.size:
-        return None
-    return at.x if at.memory.retreat is None else at.memory.retreat
-
-
-def _curvature_ratio(at: Iterate, system: System, solve: Solve, trial: Trial) -> float:
-    """The true curvature along the Newton direction over the sample's, damping in both."""
-    if system.sample.size == at.size or not solve.decrement > 0:
-        return 1.0
-    if trial.curvature is None:  # Blame the sample for the whole overshoot.
-        return 1 / max(trial.best_length, 1e-3)
-    damping = float((system.damped.shift - at.decay) @ solve.solution.square())
-    return (trial.curvature + damping) / solve.decrement
+    return Step(x if trial.accepted else at.x, trial.start_loss, RunState(records), report)

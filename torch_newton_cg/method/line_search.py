@@ -9,11 +9,14 @@ from typing import Protocol
 
 from torch import Tensor
 
+from ..core.checks import check_count, check_fraction, check_positive
+from ..core.protocols import Change, Gradient, Line
+from ..core.vectors import dot
 from .bernstein import size_from_variance
-from .checks import check_count, check_fraction, check_positive
 from .draws import GrowingSample
-from .iterate import Iterate, dot
-from .protocols import Change, Gradient, Line, Tunable
+from .iterate import Iterate
+from .sample_sizes import SampleSizes
+from .state import LastStep
 from .trail import Trail
 
 # Two losses that differ by fewer units in the last place than this cannot be ordered.
@@ -42,6 +45,15 @@ class Trial:
     noise: float = 0.0  # eps_f.
     trail: Trail | None = None  # The way to the end of the step.
     restarts: bool = False  # Whether the step leaves the region whose curvature is known.
+
+    def record(self, at: Iterate, decrement: float, keeps_trail: bool) -> LastStep:
+        return LastStep(
+            step_length=self.next_length if at.max_step else at.state[LastStep].step_length,
+            step=self.length * self.direction if self.accepted and self.exact else None,
+            trail=self.trail if self.accepted and keeps_trail else None,
+            best_length=self.best_length,
+            decrement=decrement,
+        )
 
 
 class LineSearch(Protocol):
@@ -153,7 +165,7 @@ class DynamicAccuracy(Armijo):
         measure = _to_accuracy(
             at, gradient, direction, lambda t: self.theta * t * slope, self.delta
         )
-        exact = gradient.size == at.size and not isinstance(at.point, Tunable)
+        exact = gradient.size == at.size and not at.point.is_inexact
         return self.backtrack(at, gradient, direction, measure, exact=exact)
 
 
@@ -172,7 +184,7 @@ def _to_accuracy(
 ) -> Measure:
     """Measure steps with each value within `accuracy(t)`; on a sample only if `delta` is given."""
     point = at.point
-    if isinstance(point, Tunable):
+    if point.is_inexact:
 
         def ask(t: float) -> tuple[float, Change]:
             start, end = point.values(t * direction, accuracy(t))
@@ -203,7 +215,7 @@ class _SampledLine:
             change = self._pooled(t)
             needed = size_from_variance(change.variance, change.largest, accuracy, 2, self.delta)
             # Past what `tol` asks of the gradient, the decrease is too small to be worth measuring.
-            needed = min(needed, self.at.memory.sufficient_size)
+            needed = min(needed, self.at.state[SampleSizes].sufficient_size)
             if not math.isfinite(change.mean) or not self._grow(needed, margin=1.1):
                 return change
 

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from typing import Protocol
 
+from ..core.checks import check_count, check_fraction, check_positive
+from ..core.errors import BudgetSpent
+from ..core.protocols import Gradient, Sample
+from ..core.vectors import norm
 from .bernstein import size_from_bound, size_from_variance, whole_rows
-from .checks import check_count, check_fraction, check_positive
 from .draws import GrowingSample, uniform_sample
-from .iterate import Iterate, norm
-from .protocols import BudgetSpent, Gradient, KeptLogits, Sample, Tunable
+from .iterate import Iterate
+from .sample_sizes import SampleSizes, outlier_size
 
 # A gradient from m rows leaves a gap near n / m, so a sample needs several rows for each of the n
 # parameters, and enough in all for its variance to mean something.
@@ -45,20 +47,11 @@ class AllRows:
     """No sampling, for the gradient or for the Hessian."""
 
     def estimate(self, at: Iterate, relative_error: float) -> Gradient:
+        at.point.require_accuracy(relative_error)
         return at.gradient(at.all_rows)
 
     def draw(self, at: Iterate, eta: float, gradient: Gradient) -> Sample:
         return at.all_rows
-
-
-@dataclass(frozen=True)
-class AskedGradient:
-    """For an objective that sees to its gradient's accuracy itself."""
-
-    def estimate(self, at: Iterate, relative_error: float) -> Gradient:
-        if isinstance(at.point, Tunable):
-            at.point.require(relative_error)
-        return at.gradient(at.all_rows)
 
 
 @dataclass(frozen=True)
@@ -137,11 +130,11 @@ class VarianceGradient:
             check_positive("kappa", self.kappa)
 
     def estimate(self, at: Iterate, relative_error: float) -> Gradient:
-        n, memory = at.x.numel(), at.memory
+        n, last = at.x.numel(), at.state[SampleSizes]
         affordable = at.meter.left / (1 + BUDGET_RESERVE)
-        if min(at.size, affordable) < max(memory.gradient_size, 1):
+        if min(at.size, affordable) < max(last.gradient_size, 1):
             raise BudgetSpent  # A smaller sample than the last one would undo its progress.
-        wanted: float = max(SMALLEST_PILOT, PILOT_ROWS_PER_PARAMETER * n, memory.gradient_size)
+        wanted: float = max(SMALLEST_PILOT, PILOT_ROWS_PER_PARAMETER * n, last.gradient_size)
         sample, gradient, rounds = GrowingSample(at.size, at.rng), None, 0
         while True:
             rounds += 1
@@ -152,19 +145,10 @@ class VarianceGradient:
             accuracy = relative_error * norm(gradient.value)
             delta = self.delta / 2**rounds
             needed = size_from_variance(gradient.mean_square, kappa, accuracy, n + 1, delta)
-            needed = min(needed, max(memory.sufficient_size, outlier_size(gradient, kappa)))
+            needed = min(needed, max(last.sufficient_size, outlier_size(gradient, kappa)))
             if gradient.size >= min(needed, at.size, affordable - 1):
                 return replace(gradient, rounds=rounds)
             wanted = max(1.1 * needed + 1, 1.25 * gradient.size)
-
-
-def outlier_size(gradient: Gradient, kappa: float) -> float:
-    """The size from which rows too rare to be drawn move the mean less than its noise does.
-
-    A share `3 / m` can escape a sample of m rows, and shifts the mean by up to `3 kappa / m`,
-    against a noise of `sigma / sqrt(m)`.
-    """
-    return 9 * kappa * kappa / gradient.mean_square if gradient.mean_square > 0 else math.inf
 
 
 def _grow(at: Iterate, sample: GrowingSample, gradient: Gradient | None, size: int) -> Gradient:
@@ -218,19 +202,20 @@ class AdaptiveHessian:
         check_fraction("delta", self.delta)
 
     def draw(self, at: Iterate, eta: float, gradient: Gradient) -> Sample:
-        n, memory = at.x.numel(), at.memory
-        growth = HESSIAN_GROWTH if memory.curvature_ratio > CURVATURE_RATIO_LIMIT else 1
+        n, last = at.x.numel(), at.state[SampleSizes]
+        growth = HESSIAN_GROWTH if last.curvature_ratio > CURVATURE_RATIO_LIMIT else 1
         size = max(
             size_from_bound(1.0, eta, 2 * n, self.delta),
             SMALLEST_HESSIAN,
             min(n, at.size / 4),
             n / MOST_PARAMETERS_PER_ROW,
             SMALLEST_HESSIAN_SHARE * gradient.size,
-            growth * memory.hessian_size,
+            growth * last.hessian_size,
         )
         size = min(size, at.meter.left / 8)  # Under a budget, leave room for a few products.
         if size > LARGEST_HESSIAN_SHARE * at.size:
             return at.all_rows
-        if self.by_curvature and gradient.size == at.size and isinstance(at.point, KeptLogits):
-            return at.point.rows_by_curvature(whole_rows(size, at.size), at.rng)
-        return uniform_sample(whole_rows(size, at.size), at.size, at.rng)
+        rows, sample = whole_rows(size, at.size), None
+        if self.by_curvature and gradient.size == at.size:
+            sample = at.point.rows_by_curvature(rows, at.rng)
+        return sample or uniform_sample(rows, at.size, at.rng)

@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
 import torch
 
+from ..core.protocols import Curvature, Gradient
+from ..core.report import Status
+from ..core.vectors import dot
 from .cg import Exit, Solve
-from .iterate import Iterate, dot
+from .iterate import Iterate
 from .line_search import ROUND_OFF_ULPS, Trial
-from .protocols import Curvature, Gradient, KeptLogits
-from .report import Status
-from .sampling import outlier_size
+from .sample_sizes import outlier_size
+from .state import LastStep, Progress
+from .system import System
 
 # Iterations without a better loss or gap before round-off is suspected, and before it is blamed
 # whatever its estimate says.
 SUSPICIOUS_IDLE, HOPELESS_IDLE = 3, 40
-# Sampling noise may take this share of `tol`.
-NOISE_SHARE = 0.25
 # The decrement measures the gap only if the curvature outlasts the step. A huge row that is about
 # to be fitted makes the Hessian look steep, and then vanishes from it.
 LASTING_CURVATURE, FAST_CONTRACTION = 0.6, 0.05
@@ -34,114 +34,117 @@ ROUNDING_ALLOWANCE = 20
 STUCK_MARGIN = 100
 
 
-@dataclass(frozen=True)
-class Verdict:
-    status: Status
-    gap: float
-    idle: int
-    sufficient_size: float
-
-
 def judge(
-    at: Iterate, gradient: Gradient, curvature: Curvature, solve: Solve, trial: Trial, damped: bool
-) -> Verdict:
-    """Compare the gap, `decrement / 2` or the decrease that was found if larger, with its limit."""
-    memory, loss = at.memory, abs(trial.start_loss)
+    at: Iterate,
+    gradient: Gradient,
+    system: System,
+    solve: Solve,
+    trial: Trial,
+    sufficient_size: float,
+) -> Progress:
+    """Estimate the gap `f - f*` at the step's start, and decide whether the run goes on."""
+    last, loss = at.progress, abs(trial.start_loss)
     # A convex loss cannot fall by more than its slope promises. The rest is noise.
     promised = -trial.length * dot(trial.direction, gradient.value)
     gap = max(solve.decrement / 2, min(trial.start_loss - trial.end_loss, promised))
     relative_gap = gap / loss if loss else (math.inf if gap else 0.0)
-    if at.changing:  # Solving one batch says nothing about the others.
-        return Verdict(Status.RUNNING, relative_gap, 0, math.inf)
-    improved = trial.start_loss < memory.best_loss - 2 * trial.noise - at.eps * loss or (
-        relative_gap < memory.best_gap / 2
-    )
-    # A sample, or an `lr` that holds the step back, explains a lack of progress.
-    excused = (gradient.size < at.size and not trial.noise) or trial.length == at.max_step < 0.1
-    idle = 0 if improved or excused else memory.idle + 1
-    sufficient = _sufficient_size(at, gradient, solve, trial)
+    idle = 0 if at.changing else _idle_iterations(at, gradient, trial, relative_gap)
 
-    solved = solve.iterations > 0 and solve.exit not in (Exit.MAX_ITERATIONS, Exit.OVERFLOW)
-    reliable = solved and not damped and _model_holds(at, trial, relative_gap, idle)
-    reliable = reliable or not gradient.value.any()
-    full_step = trial.accepted and trial.length >= 1 and trial.curvature is not None
-    small = relative_gap <= (at.stop_gap if full_step else at.tol)
-    small = small and reliable and _noise_is_negligible(at, gradient, sufficient)
-    if small and _representable(at, curvature, loss):
+    if at.changing:  # Solving one batch says nothing about the others.
+        status = Status.RUNNING
+    elif (
+        _gap_is_small(at, trial, relative_gap)
+        and (_gap_is_reliable(at, system, solve, trial, relative_gap, idle) or _is_zero(gradient))
+        and _noise_is_negligible(at, gradient, sufficient_size)
+        and _survives_rounding(at, system.curvature, loss)
+    ):
         status = Status.CONVERGED
     elif trial.noise and idle >= SUSPICIOUS_IDLE and gap <= trial.noise:
         status = Status.NOISE_FLOOR
     elif _descends_forever(at, gap, trial):
         status = Status.NO_MINIMISER
     elif idle >= SUSPICIOUS_IDLE or _vanished(at, trial.start_loss, at.eps):
-        status = _at_round_off(at, curvature, gap, trial, idle)
+        status = _at_round_off(at, system.curvature, gap, trial, idle)
     else:
         status = Status.RUNNING
-    return Verdict(status, relative_gap, idle, sufficient)
+    return Progress(
+        iteration=last.iteration + 1,
+        passes=at.passes,
+        status=status,
+        first_loss=trial.start_loss if last.first_loss is None else last.first_loss,
+        gap=relative_gap,
+        gap_contraction=relative_gap / last.gap if 0 < last.gap < math.inf else 1.0,
+        best_loss=min(last.best_loss, trial.start_loss) if gradient.size == at.size else math.inf,
+        best_gap=min(last.best_gap, relative_gap),
+        idle=idle,
+    )
 
 
-def _model_holds(at: Iterate, trial: Trial, gap: float, idle: int) -> bool:
-    """Whether the quadratic model reaches to the optimum, or else the gap has a wide margin."""
+def _idle_iterations(at: Iterate, gradient: Gradient, trial: Trial, gap: float) -> int:
+    last, loss = at.progress, trial.start_loss
+    better_loss = loss < last.best_loss - 2 * trial.noise - at.eps * abs(loss)
+    # A sample, or an `lr` that holds the step back, explains a lack of progress.
+    excused = (gradient.size < at.size and not trial.noise) or trial.length == at.max_step < 0.1
+    return 0 if better_loss or gap < last.best_gap / 2 or excused else last.idle + 1
+
+
+def _gap_is_small(at: Iterate, trial: Trial, gap: float) -> bool:
+    full_step = trial.accepted and trial.length >= 1 and trial.curvature is not None
+    return gap <= (at.stop_gap if full_step else at.tol)
+
+
+def _is_zero(gradient: Gradient) -> bool:
+    return not gradient.value.any()
+
+
+def _gap_is_reliable(
+    at: Iterate, system: System, solve: Solve, trial: Trial, gap: float, idle: int
+) -> bool:
+    """Whether CG solved the Newton system, and its quadratic model holds as far as the optimum."""
+    solved = solve.iterations > 0 and solve.exit not in (Exit.MAX_ITERATIONS, Exit.OVERFLOW)
+    if not (solved and system.measures_gap):
+        return False
     # A closure's user often wants the parameters themselves, whose error is the root of the gap.
-    if (
-        at.size == 1
-        and trial.exact
-        and max(at.tol**2, at.eps) < gap < STILL_FALLING * at.memory.gap
-    ):
+    last_gap, is_closure = at.progress.gap, at.size == 1 and trial.exact
+    if is_closure and max(at.tol**2, at.eps) < gap < STILL_FALLING * last_gap:
         return False
     if gap <= WIDE_MARGIN * at.tol and trial.curvature_left > 0:
         return True
     if trial.curvature_left < LASTING_CURVATURE:
         return False
-    # Without the rows' own curvatures, only Newton's fast convergence vouches for the model.
-    return (
-        isinstance(at.point, KeptLogits)
-        or gap <= FAST_CONTRACTION * at.memory.gap < math.inf
-        or idle > 1
-    )
-
-
-def _sufficient_size(at: Iterate, gradient: Gradient, solve: Solve, trial: Trial) -> float:
-    """The rows at which a gradient's sampling noise adds a negligible share to the gap.
-
-    From m rows the noise adds `trace(H^-1 Cov) / 2m`. The line search has measured
-    `s'Cov s / s'Hs` for one direction, which stands in for each of the n.
-    """
-    allowed = NOISE_SHARE * at.tol * abs(trial.start_loss)
-    along_step = trial.length**2 * solve.decrement
-    if not (allowed and along_step and 0 < trial.change.variance < math.inf):
-        return math.inf
-    return at.x.numel() * trial.change.variance / along_step / (2 * allowed)
+    # Without the rows' own curvatures, the only evidence is Newton's fast convergence.
+    return at.point.knows_each_row or gap <= FAST_CONTRACTION * last_gap < math.inf or idle > 1
 
 
 def _noise_is_negligible(at: Iterate, gradient: Gradient, sufficient: float) -> bool:
     if gradient.size == at.size:
         return True
     # Without a true bound on every row, one that no sample has met could hold any gradient.
-    if not isinstance(at.point, KeptLogits):
+    if not at.point.knows_each_row:
         return False
     return gradient.size >= max(sufficient / 2, outlier_size(gradient, at.point.kappa_g(False)))
 
 
-def _representable(at: Iterate, curvature: Curvature, loss: float) -> bool:
+def _survives_rounding(at: Iterate, curvature: Curvature, loss: float) -> bool:
     """Whether rounding x to its dtype keeps the gap, which kept logits would not show."""
-    roundings = 1 + (len(at.memory.trail.legs) if at.memory.trail else 0)
+    trail = at.state[LastStep].trail
+    roundings = 1 + (len(trail.legs) if trail else 0)
     errors, allowed = roundings * (at.eps * at.x).square(), ROUNDING_ALLOWANCE * at.tol * loss
-    if not isinstance(at.point, KeptLogits) or dot(errors, curvature.metric()) <= allowed:
+    if not at.point.knows_each_row or dot(errors, curvature.metric()) <= allowed:
         return True
     return dot(errors, curvature.diagonal()) <= allowed
 
 
 def _vanished(at: Iterate, loss: float, factor: float) -> bool:
-    return abs(loss) <= factor * abs(at.memory.first_loss or 0.0)
+    return abs(loss) <= factor * abs(at.progress.first_loss or 0.0)
 
 
 def _descends_forever(at: Iterate, gap: float, trial: Trial) -> bool:
     """Whether scaling up the unpenalised parameters takes the loss to 0 or to minus infinity."""
-    loss, first = trial.start_loss, at.memory.first_loss
+    loss, first = trial.start_loss, at.progress.first_loss
     if first is None or not trial.exact or at.meter.left < 3 * at.size:
         return False
-    plunged = loss < -abs(first) / VANISHED and at.memory.iteration > SUSPICIOUS_IDLE
+    plunged = loss < -abs(first) / VANISHED and at.progress.iteration > SUSPICIOUS_IDLE
     if not ((_vanished(at, loss, VANISHED) or plunged) and gap > abs(loss) / 8):
         return False
     ray = torch.where(at.decay == 0, at.x, 0)

@@ -8,10 +8,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..core.protocols import Change, Gradient
+from ..core.vectors import dot
 from .draws import uniform_sample
-from .iterate import Iterate, dot
+from .iterate import Iterate
 from .line_search import ROUND_OFF_ULPS, Armijo, DynamicAccuracy, Trial
-from .protocols import Change, Gradient, KeptLogits, SingleLayer, Subspace, Tunable
+from .point import Subspace
+from .state import LastStep
 from .trail import Leg, Trail
 
 # Trials are far cheaper than a new solve, so a direction gets many.
@@ -35,25 +38,24 @@ class AdaptiveSearch:
     """
 
     def search(self, at: Iterate, gradient: Gradient, direction: Tensor) -> Trial:
-        point = at.point
-        if gradient.size < at.size or isinstance(point, Tunable):
+        if gradient.size < at.size or at.point.is_inexact:
             trial = SAMPLED_TEST.search(at, gradient, direction)
-        elif isinstance(point, KeptLogits):
-            trial = _search_plane(at, point, gradient, direction)
+        elif subspace := at.point.subspace(direction, at.state[LastStep].step):
+            trial = _search_plane(at, subspace, gradient, direction)
         else:
             trial = EXACT_TEST.search(at, gradient, direction)
-            if trial.accepted:  # The damping answers for a cut step, so the next starts afresh.
+            if trial.accepted:  # The damping corrects a short step, so the next is tried in full.
                 trial = replace(trial, next_length=math.inf)
-        if at.memory.first_loss is None and at.max_step >= 1 and isinstance(point, SingleLayer):
-            return _or_origin(at, point, gradient, trial)
+        if at.progress.first_loss is None and at.max_step >= 1 and at.point.is_single_layer:
+            return _or_origin(at, gradient, trial)
         return trial
 
 
-def _or_origin(at: Iterate, point: SingleLayer, gradient: Gradient, trial: Trial) -> Trial:
+def _or_origin(at: Iterate, gradient: Gradient, trial: Trial) -> Trial:
     """Step to zero instead if that is better: a saturated start has no curvature to follow."""
     if not at.x.any():
         return trial
-    loss = point.loss_at_origin(uniform_sample(gradient.size, at.size, at.rng))
+    loss = at.point.loss_at_origin(uniform_sample(gradient.size, at.size, at.rng))
     if not loss < trial.end_loss - ROUND_OFF_ULPS * at.eps * abs(loss):
         return trial
     if not trial.exact and not loss < trial.end_loss - abs(trial.end_loss) / 2:
@@ -72,9 +74,10 @@ def _or_origin(at: Iterate, point: SingleLayer, gradient: Gradient, trial: Trial
     )
 
 
-def _search_plane(at: Iterate, point: KeptLogits, gradient: Gradient, newton: Tensor) -> Trial:
-    directions = [newton] if at.memory.step is None else [newton, at.memory.step]
-    plane = _PenalisedSubspace(at, point.subspace(newton, at.memory.step), directions)
+def _search_plane(at: Iterate, subspace: Subspace, gradient: Gradient, newton: Tensor) -> Trial:
+    last = at.state[LastStep]
+    directions = [newton] if last.step is None else [newton, last.step]
+    plane = _PenalisedSubspace(at, subspace, directions)
     round_off = ROUND_OFF_ULPS * at.eps * abs(gradient.loss)
     best, best_change = _minimise(plane, round_off)
 
@@ -84,7 +87,7 @@ def _search_plane(at: Iterate, point: KeptLogits, gradient: Gradient, newton: Te
     direction = best.to(newton) @ torch.stack(directions)
     trial = EXACT_TEST.backtrack(at, gradient, direction, measure)
     may_stop = -trial.change.mean <= at.stop_gap * abs(gradient.loss)
-    trail = at.memory.trail or Trail(at.x, gradient.loss, at.memory.step)
+    trail = last.trail or Trail(at.x, gradient.loss, last.step)
     return replace(
         trial,
         trail=trail.extended(Leg(newton, (trial.length * best).tolist()), trial.end_loss),

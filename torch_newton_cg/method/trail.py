@@ -11,11 +11,14 @@ from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
+from ..core.records import saved_as
+
 # Round-off from the start and from every leg stays in the logits. So a trail is short, and ends
 # when the loss has fallen far below the one beside which that round-off was negligible.
 MOST_LEGS, DEEPEST_FALL = 12, 32
 
 
+@saved_as("leg")
 @dataclass(frozen=True)
 class Leg:
     """A step of `coefficients[0] * direction`, plus `coefficients[1]` times the step before."""
@@ -24,6 +27,7 @@ class Leg:
     coefficients: list[float]
 
 
+@saved_as("trail")
 @dataclass(frozen=True)
 class Trail:
     start: Tensor

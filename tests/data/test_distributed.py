@@ -1,0 +1,182 @@
+"""Gloo ranks on loopback."""
+
+import datetime
+import math
+import multiprocessing
+import os
+import signal
+import sys
+import warnings
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.nn.functional as F
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+
+from tests.helpers import flat, mlp
+from tests.problems import make_problem
+from torch_newton_cg import NewtonCG, fit, parts
+from torch_newton_cg.data.shards import Ranks
+from torch_newton_cg.linear import rounded, thinned
+
+PROBLEM = make_problem("multiclass", rows=9001)
+ORDER = PROBLEM.y.argsort()
+OPTIONS = {
+    "tuned": {},
+    "eigenbasis": {"preconditioner": parts.Eigenbasis()},
+    "rounded": {"preconditioner": parts.Eigenbasis()},
+    "thinned": {"preconditioner": parts.Eigenbasis()},
+    "paper": {"paper": True},
+    "autograd": {"tuned": False},
+    "kronecker": {"tuned": False, "preconditioner": parts.Kronecker()},
+}
+
+
+def _rank_main(work, rank, count, folder, arguments):
+    torch.set_num_threads(1)
+    torch.manual_seed(rank)
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo" if sys.platform == "linux" else "lo0"
+    timeout = datetime.timedelta(seconds=30)
+    dist.init_process_group("gloo", f"file://{folder}/store", timeout, count, rank)
+    try:
+        result = work(rank, folder, *arguments)
+    except Exception as error:
+        result = f"{type(error).__name__}: {error}"
+    torch.save(result, folder / f"{rank}.pt")
+
+
+def on_ranks(count, work, folder, *arguments):
+    """Each rank's result, or its error as text, or None if it died."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload([__name__, "torch._dynamo"])
+    ranks = [
+        context.Process(target=_rank_main, args=(work, r, count, folder, arguments))
+        for r in range(count)
+    ]
+    for process in ranks:
+        process.start()
+    for process in ranks:
+        process.join(120)
+    hung = [process.kill() for process in ranks if process.is_alive()]
+    assert not hung
+    files = [folder / f"{rank}.pt" for rank in range(count)]
+    return [torch.load(file) if file.exists() else None for file in files]
+
+
+def shard(rank, cuts):
+    rows = ORDER.tensor_split(cuts)[rank]
+    return PROBLEM.x[rows], PROBLEM.y[rows]
+
+
+def fit_shards(rank, folder, cuts):
+    ends = {}
+    for name, options in OPTIONS.items():
+        model = nn.Linear(8, 4)
+        rounded.has_bfloat16_units = lambda: True
+        rounded.SMALLEST_PRODUCT = 0 if name == "rounded" else math.inf
+        thinned.SMALLEST_PRODUCT = 0 if name == "thinned" else math.inf
+        thinned.ROW_COST = thinned.PAIR_COST = 0.1
+        files = {"log_dir": folder / f"log{rank}", "checkpoint": folder / f"{name}{rank}.ckpt"}
+        shared = {
+            "weight_decay": PROBLEM.weight_decay,
+            "process_group": dist.group.WORLD,
+            **options,
+        }
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            fit(model, F.cross_entropy, shard(rank, cuts), max_iter=2, **shared, **files)
+        assert fit(model, F.cross_entropy, shard(rank, cuts), **shared, **files).converged
+        ends[name] = model.state_dict()
+    return ends
+
+
+@pytest.mark.parametrize("cuts", [[1500], [0, 6000], [3000, 3000]], ids=str)
+def test_unequal_class_sorted_shards_reach_the_optimum_together(tmp_path, cuts):
+    ends, model = on_ranks(len(cuts) + 1, fit_shards, tmp_path, cuts), PROBLEM.model()
+    assert all(isinstance(end, dict) for end in ends), ends
+    torch.testing.assert_close(ends[1:], ends[:1] * len(cuts), rtol=0, atol=0)
+    for state in ends[0].values():
+        model.load_state_dict(state)
+        assert PROBLEM.gap(model) < 1e-5
+    assert [path.name for path in tmp_path.glob("log*")] == ["log0"]
+    assert {path.stem[-1] for path in tmp_path.glob("*.ckpt")} == {"0"}
+
+
+def square_the_sums(rank, folder):
+    ranks, ends = Ranks(dist.group.WORLD), []
+    for length in (2, 3, 7):
+        spans = []
+
+        def work(part, span, spans=spans):
+            spans.append(span)
+            return part.square()
+
+        stack = torch.arange(2.0 * length).view(length, 2) * (rank + 1)
+        ends.append((ranks.share_out(stack, work), list(range(length)[spans[0]])))
+    return ends
+
+
+def test_ranks_share_out_the_work_on_a_stack(tmp_path):
+    few, even, uneven = zip(*on_ranks(3, square_the_sums, tmp_path), strict=True)
+    for result, _ in (*few, *even, *uneven):
+        assert torch.equal(result.flatten(), (6.0 * torch.arange(result.numel())).square())
+    assert [entries for _, entries in few] == [[0, 1]] * 3
+    assert [entries for _, entries in uneven] == [[0, 1, 2], [3, 4], [5, 6]]
+
+
+def with_ddp(rank, folder):
+    dataset = TensorDataset(*PROBLEM.data)
+    loader = DataLoader(dataset, 256, sampler=DistributedSampler(dataset))
+    head = nn.Linear(8, 4)
+    loss = fit(
+        DistributedDataParallel(head), F.cross_entropy, loader, weight_decay=PROBLEM.weight_decay
+    ).loss
+    network = DistributedDataParallel(nn.Sequential(nn.BatchNorm1d(8), mlp(8, 16, 4)))
+    optimizer = NewtonCG(network.parameters())
+    for step, (x, y) in enumerate(list(loader) * 2):
+
+        def closure(x=x, y=y, backward=step % 2):
+            loss = F.cross_entropy(network(x), y)
+            if backward:
+                loss.backward()
+            return loss
+
+        optimizer.step(closure)
+    return loss, flat(network), F.cross_entropy(network.module(PROBLEM.x), PROBLEM.y).item()
+
+
+def test_distributed_data_parallel_and_its_sampler(tmp_path):
+    first, second = on_ranks(2, with_ddp, tmp_path)
+    assert first[0] == second[0] == pytest.approx(PROBLEM.optimum(), rel=1e-5), first
+    assert torch.equal(first[1], second[1])
+    assert first[2] < 1.05 * first[0]
+
+
+def with_a_fault(rank, folder, fault):
+    (x, y), calls = shard(rank, [4000]), []
+    if rank == 1 and "nan" in fault:
+        x[7, 0] = math.nan
+
+    def loss_fn(output, target):
+        calls.append(1)
+        if rank == 1 and len(calls) == 40 and fault == "raises":
+            raise ZeroDivisionError
+        if rank == 1 and len(calls) == 40 and fault == "killed":
+            os.kill(os.getpid(), signal.SIGKILL)
+        return F.cross_entropy(output, target)
+
+    fit(
+        nn.Linear(8, 4), loss_fn, (x, y), process_group=dist.group.WORLD, tuned=fault == "tuned nan"
+    )
+    return "finished"
+
+
+@pytest.mark.parametrize("fault", ["raises", "killed", "nan", "tuned nan"])
+def test_a_fault_on_one_rank_ends_the_others(tmp_path, fault):
+    healthy, faulty = on_ranks(2, with_a_fault, tmp_path, fault)
+    assert healthy.startswith(("RuntimeError", "NonFiniteLoss", "Dist"))
+    if "nan" in fault:
+        assert "Row 7" in faulty

@@ -1,0 +1,129 @@
+"""Whatever a release has saved or pickled opens whole, and goes on training."""
+
+import copy
+import pickle
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+import torch_newton_cg
+from tests.helpers import flat, run
+from tests.releases import stored
+from tests.releases.stored import CLASSES, GRID
+from torch_newton_cg import Status, fit
+from torch_newton_cg.optimizer.state import FORMAT_VERSION, KEY
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+PICKLES = pickle.loads((FIXTURES / "pickles_f1a2604.pkl").read_bytes())
+RENAMED = {"inverse_debt": "rows_spent", "retreat": "x"}
+
+
+def assert_holds(whole, part):
+    if isinstance(part, dict):
+        for key, value in part.items():
+            assert_holds(whole[key], value)
+    elif isinstance(part, list):
+        for own, given in zip(whole, part, strict=True):
+            assert_holds(own, given)
+    else:
+        assert torch.equal(whole, part) if isinstance(part, torch.Tensor) else whole == part
+
+
+def in_format_2(state):
+    """With the parts' records joined into one memory again."""
+    memory = {key: value for record in state["run"]["records"] for key, value in record.items()}
+    memory |= {old: memory[new] for old, new in RENAMED.items()}
+    return state | {"memory": memory | {"class": "memory", "damping": memory | {"class": "dict"}}}
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("name", stored.STATE_DICT_RUNS)
+def test_state_dicts_of_every_format_open_whole_and_go_on(name, version):
+    saved = torch.load(FIXTURES / f"state_dicts_v{version}.pt")[name]
+    model, optimizer = stored.start(name)
+    objective = stored.objective(name, model)
+    model.load_state_dict(saved["model"])
+    optimizer.load_state_dict(saved["optimizer"])
+    loaded = optimizer.state_dict()[KEY]["state"]
+    assert_holds(in_format_2(loaded) if version < 3 else loaded, saved["optimizer"][KEY]["state"])
+    (report,) = run(optimizer, objective, 1)
+    assert report.iteration == 3
+    if version == 1 and name in ("blocks", "eigenbasis"):  # Their solves have become looser.
+        fresh, fresh_optimizer = stored.start(name)
+        run(fresh_optimizer, stored.objective(name, fresh))
+        run(optimizer, objective, 5)
+        torch.testing.assert_close(flat(model), flat(fresh), atol=2e-3, rtol=0)
+    else:
+        torch.testing.assert_close(flat(model), saved["next"], atol=1e-4, rtol=0)
+
+
+def fit_grid(**options):
+    return fit(nn.Linear(3, 3), F.cross_entropy, (GRID, CLASSES), weight_decay=0.1, **options)
+
+
+def test_a_checkpoint_of_format_1_resumes(tmp_path):
+    path = shutil.copy(FIXTURES / "checkpoint_v1.pt", tmp_path)
+    saved = torch.load(path)["content"]["history"]
+    result = fit_grid(checkpoint=path)
+    assert [report.loss for report in result.history[:2]] == [report["loss"] for report in saved]
+    assert result.loss == pytest.approx(fit_grid().loss, rel=1e-5)
+
+
+@pytest.mark.parametrize("name", stored.PICKLED_RUNS)
+def test_a_pickled_optimizer_takes_the_step_that_it_would_have_taken(name):
+    saved = copy.deepcopy(pickle.loads(PICKLES[name]))
+    assert saved["optimizer"].report.iteration == 2
+    saved["optimizer"].step(stored.objective(name, saved["model"], step=2))
+    assert saved["optimizer"].report.iteration == 3
+    torch.testing.assert_close(flat(saved["model"]), saved["next"], atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("kind", ["tuned", "sparse", "autograd"])
+def test_a_pickled_finite_sum_goes_on_to_its_optimum(kind):
+    model, problem, optimizer = pickle.loads(pickle.dumps(pickle.loads(PICKLES[f"{kind} problem"])))
+    assert problem.tuned is (kind != "autograd")
+    assert run(optimizer, problem)[0].iteration == 2
+    rows = slice(None, None, 5 if kind == "autograd" else 1)
+    loss = F.cross_entropy(model(GRID[rows]), CLASSES[rows])
+    slopes = torch.cat([g.flatten() for g in torch.autograd.grad(loss, list(model.parameters()))])
+    assert (slopes + 0.1 * flat(model)).norm() < 1e-3
+
+
+def test_pickled_results_keep_their_values():
+    result, path, classifier = (pickle.loads(PICKLES[n]) for n in ("fit", "path", "classifier"))
+    assert result.status is result.history[-1].status is Status.CONVERGED
+    assert result.loss == pytest.approx(fit_grid().loss, rel=1e-5)
+    assert path.best_weight_decay == 0.1
+    assert path.results[0].loss == pytest.approx(result.loss, rel=1e-5)
+    assert classifier.score(GRID.numpy(), CLASSES.numpy()) > 0.75
+    coefficients = classifier.coef_.copy()
+    assert classifier.fit(GRID.numpy(), CLASSES.numpy()).coef_ == pytest.approx(
+        coefficients, abs=1e-2
+    )
+
+
+def test_pickled_statuses_parts_and_names_are_todays():
+    assert pickle.loads(PICKLES["statuses"]) == {status.name: status for status in Status}
+    assert pickle.loads(PICKLES["parts"]).items() <= stored.every_part().items()
+    assert pickle.loads(PICKLES["names"]).items() <= vars(torch_newton_cg).items()
+    assert all(status.value.encode() not in pickle.dumps(status) for status in Status)
+
+
+def test_a_pickled_hook_logs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pickle.loads(PICKLES["hook"])(pickle.loads(PICKLES["fit"]).history[0])
+    assert b"progress/loss" in next(tmp_path.glob("runs/events.*")).read_bytes()
+
+
+def test_a_pickle_opens_before_the_package_is_imported():
+    code = "import pickle, sys; print(pickle.load(sys.stdin.buffer))"
+    pickled = b"ctorch_newton_cg.oracles.autograd.inexact\nInexactObjective\n."
+    assert b"InexactObjective" in subprocess.check_output(
+        [sys.executable, "-c", code], input=pickled
+    )

@@ -1,0 +1,192 @@
+"""The oracle for any module and any mean-reduced loss, chunk by chunk."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Iterator
+
+import torch
+from numpy.random import Generator
+from torch import Tensor
+
+from ..core.protocols import Change, Gradient, Line, Meter, Sample
+from ..core.vectors import norm
+from ..method.draws import uniform_sample
+from ..method.point import Point
+from ..method.system import Preconditioner
+from .chunks import Chunk, Chunks
+from .curvature import GraphCurvature
+from .graph import Graph, loss_gradient
+from .preconditioners.choice import for_graphs
+from .replay import Replay
+
+# Autograd gives no row's own gradient cheaply. Variances come from the spread between this many
+# groups of a sample, and kappa_g and kappa_H from this many single rows.
+GROUPS, PILOT_ROWS = 8, 32
+# Those rows' largest norm is only an estimate of the bound on all rows, so it gets a margin.
+PILOT_MARGIN = 2.0
+POWER_ITERATIONS = 5
+
+
+class AutogradOracle:
+    """Lives for one step, since its replay does."""
+
+    def __init__(
+        self, chunks: Chunks, replay: Replay, without_products: Callable[[str], None]
+    ) -> None:
+        self.chunks, self.replay, self.without_products = chunks, replay, without_products
+        self.parameters, self.fingerprint = chunks.parameters, chunks.fingerprint
+        self.size = chunks.task.shard.total
+
+    def at(self, x: Tensor, meter: Meter, rng: Generator, trail: object = None) -> AutogradPoint:
+        return AutogradPoint(self, x, meter, rng)
+
+
+class AutogradPoint(Point):
+    def __init__(self, oracle: AutogradOracle, x: Tensor, meter: Meter, rng: Generator) -> None:
+        self.oracle, self.x, self.meter, self.rng = oracle, x, meter, rng
+        self.chunks, self.parameters = oracle.chunks, oracle.parameters
+        self.ranks = self.chunks.task.shard.ranks
+        self.is_single_layer = self.chunks.single_layer
+        self._loss: float | None = None
+
+    def loss(self) -> float:
+        if self._loss is None:
+            everything = Sample(self.oracle.size)
+            self._loss = self._mean(self._values(self.x, self.chunks.read(everything), everything))
+        return self._loss
+
+    def gradient(self, sample: Sample) -> Gradient:
+        self.meter.charge(sample.size)
+        gradient = self._gradient(self.x, self._groups(sample), sample.size, counts=True)
+        if sample.rows is None:
+            self._loss = gradient.loss
+        return gradient
+
+    def line(self, direction: Tensor, sample: Sample) -> Line:
+        if sample.rows is None:
+            start = self.loss()
+
+            def exact_change(t: float) -> Change:
+                values = self._values(self.x + t * direction, self.chunks.read(sample), sample)
+                return Change(self._mean(values) - start)
+
+            return exact_change
+        groups = list(self._groups(sample))
+        before = self._values(self.x, groups, sample)
+
+        def change(t: float) -> Change:
+            after = self._values(self.x + t * direction, groups, sample)
+            changes = [(mass, b - a) for (mass, a), (_, b) in zip(before, after, strict=False)]
+            mean = self._mean(changes)
+            variance = self._mean([(m, (c - mean) * (c - mean)) for m, c in changes])
+            variance *= sample.size / max(self.ranks.total(len(changes))[0] - 1, 1)
+            return Change(mean, variance, math.sqrt(variance))
+
+        return change
+
+    def curvature(self, sample: Sample, gauss_newton: bool) -> GraphCurvature:
+        size, parameters = sample.size, self.parameters
+        self.meter.charge(size)
+        holds_rows, holds_graphs = self.chunks.fits_memory(size)
+        held = list(self.chunks.read(sample)) if holds_rows else None
+
+        def read() -> Iterable[Chunk]:
+            return self.chunks.read(sample) if held is None else held
+
+        def graphs() -> Iterator[tuple[float, Graph]]:
+            return self._graphs(self.x, read(), counts=False)
+
+        kept = list(graphs()) if holds_graphs else None
+        (mass,) = self.ranks.total(sum(mass for mass, _ in (graphs() if kept is None else kept)))
+        return GraphCurvature(
+            graphs=lambda: ((m / mass, graph) for m, graph in (graphs() if kept is None else kept)),
+            gradient_at=lambda x: self._gradient(x, read(), size, counts=False).value,
+            without_products=self.oracle.without_products,
+            x=self.x,
+            parameters=parameters,
+            gauss_newton=gauss_newton,
+            size=size,
+            meter=self.meter,
+            ranks=self.ranks,
+            rng=self.rng,
+        )
+
+    def preconditioner(self, curvature: GraphCurvature) -> Preconditioner:
+        return for_graphs(curvature)
+
+    def loss_at_origin(self, sample: Sample) -> float:
+        return self._mean(self._values(torch.zeros_like(self.x), self.chunks.read(sample), sample))
+
+    def kappa_g(self, tight: bool) -> float:
+        return self._kappa_g
+
+    @functools.cached_property
+    def _kappa_g(self) -> float:
+        return self._pilot(
+            lambda graph: norm(self.parameters.join(loss_gradient(graph.loss, self.parameters))), 1
+        )
+
+    def kappa_h(self) -> float:
+        start = torch.from_numpy(self.rng.standard_normal(len(self.x))).to(self.x)
+
+        def largest_eigenvalue(graph: Graph) -> float:
+            vector = start
+            for _ in range(POWER_ITERATIONS):
+                vector = graph.product(vector / (norm(vector) or 1.0), gauss_newton=False)
+            return norm(vector)
+
+        return self._pilot(largest_eigenvalue, POWER_ITERATIONS)
+
+    def _pilot(self, measure: Callable[[Graph], float], uses: int) -> float:
+        if self.chunks.couples_rows:
+            return math.inf
+        sample = uniform_sample(PILOT_ROWS, self.oracle.size, self.rng)
+        self.meter.charge(uses * sample.size)
+        graphs = self._graphs(self.x, self.chunks.read(sample, 1), counts=False)
+        largest = self.ranks.max(max((measure(graph) for _, graph in graphs), default=0.0))
+        return largest if sample.rows is None else PILOT_MARGIN * largest
+
+    def _groups(self, sample: Sample) -> Iterable[Chunk]:
+        return self.chunks.read(sample, None if sample.rows is None else -(-sample.size // GROUPS))
+
+    def _graphs(
+        self, x: Tensor, chunks: Iterable[Chunk], counts: bool
+    ) -> Iterator[tuple[float, Graph]]:
+        with self.parameters.holding(x, self.x), self.oracle.replay.evaluation(counts):
+            for chunk in chunks:
+                with torch.enable_grad():
+                    mass, graph = self.chunks.evaluate(chunk)
+                if mass:
+                    yield mass, graph
+
+    def _gradient(self, x: Tensor, chunks: Iterable[Chunk], size: int, counts: bool) -> Gradient:
+        total, sums = torch.zeros_like(x), torch.zeros(4, dtype=torch.float64)
+        for mass, graph in self._graphs(x, chunks, counts):
+            piece = self.parameters.join(loss_gradient(graph.loss, self.parameters))
+            total.add_(piece, alpha=mass / size)
+            length = norm(piece)
+            sums += sums.new_tensor([mass, mass * graph.loss.item(), mass * length * length, 1])
+        mass, loss, squares, groups = self.ranks.sum(sums).tolist()
+        if not mass:
+            if size == self.oracle.size:
+                raise ValueError("No row counts in the loss: every label is ignored or weighs 0.")
+            return Gradient(size, 0.0, total, mass=0.0)
+        mean = self.ranks.sum(total) * (size / mass)
+        square = norm(mean) * norm(mean)
+        variance = max(squares / mass - square, 0.0) * size / max(groups - 1, 1)
+        return Gradient(size, loss / mass, mean, variance + square, mass)
+
+    def _values(
+        self, x: Tensor, chunks: Iterable[Chunk], sample: Sample
+    ) -> list[tuple[float, float]]:
+        """Each chunk's mass and mean loss."""
+        self.meter.charge(sample.size)
+        if not math.isfinite(norm(x)):
+            return [(1.0, math.nan) for _ in chunks]
+        return [(mass, graph.loss.item()) for mass, graph in self._graphs(x, chunks, counts=False)]
+
+    def _mean(self, values: list[tuple[float, float]]) -> float:
+        total, mass = self.ranks.total(sum(m * v for m, v in values), sum(m for m, _ in values))
+        return total / mass if mass else 0.0

@@ -1,0 +1,173 @@
+"""One evaluation of a loss, kept so that its graph can give many curvature products."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.flat import FlatParameters
+from ..tracing.tape import Call, Tape
+from ..tracing.validation import CLASS_LOSSES
+from .layers import LAYERS, Layer
+from .split import TERMS, Term, convex_terms
+
+WATCHED = TERMS | LAYERS | {*CLASS_LOSSES, torch.autograd.grad}
+
+
+class NoSecondDerivative(Exception):
+    """Autograd cannot differentiate this graph twice."""
+
+
+class Recording:
+    """The calls that curvature needs, gathered while `tape` is active."""
+
+    def __init__(
+        self, parameters: FlatParameters, backward: Callable[[Tensor], None] | None = None
+    ) -> None:
+        self.calls: list[Call] = []
+        self.layers: list[Layer] = []
+        places = {id(tensor): place for place, tensor in enumerate(parameters.tensors)}
+        # Bound to the lists and not to self: a cycle would keep the graph alive for too long.
+        observe = functools.partial(_record, self.calls, self.layers, places)
+        self.tape = Tape(observe, WATCHED, backward)
+
+
+def _record(calls: list[Call], layers: list[Layer], places: dict[int, int], call: Call) -> None:
+    if layer := Layer.of(call, places):
+        layers.append(layer)
+    else:
+        calls.append(call)
+
+
+def _nodes(loss: Tensor) -> Iterator[Any]:
+    stack: list[Any] = [loss.grad_fn]
+    seen: set[Any] = {None}
+    while stack:
+        if (node := stack.pop()) not in seen:
+            seen.add(node)
+            yield node
+            stack.extend(child for child, _ in node.next_functions)
+
+
+def loss_gradient(loss: Tensor, parameters: FlatParameters) -> Sequence[Tensor | None]:
+    """One piece for each parameter, None if it is unused. The graph is kept if it can be."""
+    tensors = parameters.tensors
+    if not loss.requires_grad:
+        return [None] * len(tensors)
+    if not any(node.name() == "CheckpointFunctionBackward" for node in _nodes(loss)):
+        return torch.autograd.grad(loss, tensors, retain_graph=True, allow_unused=True)
+    # A reentrant checkpoint hides its parameters from the graph, and works only by backward().
+    held = [tensor.grad for tensor in tensors]
+    try:
+        for tensor in tensors:
+            tensor.grad = None
+        loss.backward()
+        return [tensor.grad for tensor in tensors]
+    finally:
+        for tensor, grad in zip(tensors, held, strict=True):
+            tensor.grad = grad
+
+
+class Graph:
+    def __init__(self, loss: Tensor, recording: Recording, parameters: FlatParameters) -> None:
+        self.loss, self.parameters, self.calls = loss, parameters, recording.calls
+        # A loss on a network's derivatives uses each weight in ways that its layer does not show.
+        differentiates = any(call.function is torch.autograd.grad for call in self.calls)
+        self.layers = [] if differentiates else recording.layers
+
+    @functools.cached_property
+    def custom_nodes(self) -> list[str]:
+        custom: Any = torch.autograd.function.BackwardCFunction
+        return [node.name() for node in _nodes(self.loss) if isinstance(node, custom)]
+
+    @property
+    def opaque(self) -> bool:
+        """Whether the graph allows nothing but one backward()."""
+        return "CheckpointFunctionBackward" in self.custom_nodes
+
+    @functools.cached_property
+    def terms(self) -> list[Term] | None:
+        with torch.enable_grad():
+            return None if self.opaque else convex_terms(self.loss, self.calls)
+
+    def product(self, vector: Tensor, gauss_newton: bool) -> Tensor:
+        """With the Gauss-Newton matrix if asked and the loss splits, else with the Hessian."""
+        if self.opaque:
+            raise NoSecondDerivative("a reentrant checkpoint")
+        pieces = self.parameters.split(vector)
+        try:
+            if not (gauss_newton and self.terms):
+                return self._pull(self._gradient_graph, pieces)
+            moves = self._push(pieces)
+            slopes = [term.times(move) for term, move in zip(self.terms, moves, strict=True)]
+            return self._pull([term.inner for term in self.terms], slopes)
+        except torch.OutOfMemoryError:
+            raise
+        except RuntimeError as error:  # torch has no error class for a missing derivative.
+            raise NoSecondDerivative(str(error).splitlines()[0]) from error
+
+    def _pull(self, outputs: Sequence[Tensor | None], slopes: Sequence[Tensor]) -> Tensor:
+        return self.parameters.join(vector_jacobian(outputs, slopes, self.parameters.tensors))
+
+    def _push(self, pieces: Sequence[Tensor]) -> list[Tensor]:
+        """`J v`, as the derivative of `J' u` in u."""
+        probes, pulled = self._transposed
+        moves = vector_jacobian(pulled, pieces, probes)
+        return [
+            torch.zeros_like(u) if move is None else move
+            for move, u in zip(moves, probes, strict=True)
+        ]
+
+    @functools.cached_property
+    def _transposed(self) -> tuple[list[Tensor], Sequence[Tensor | None]]:
+        return self._differentiable_pull([term.inner for term in self.terms or ()])
+
+    @functools.cached_property
+    def _gradient_graph(self) -> Sequence[Tensor | None]:
+        return self._differentiable_pull([self.loss])[1]
+
+    def _differentiable_pull(
+        self, outputs: list[Tensor]
+    ) -> tuple[list[Tensor], Sequence[Tensor | None]]:
+        """Probes u, and `J' u` with a graph of its own."""
+        probes = [torch.ones_like(output, requires_grad=True) for output in outputs]
+        if self.custom_nodes and outputs[0] is not self.loss:  # Ones could cancel in the check.
+            probes = [
+                u.detach().flatten().cumsum(0).cos().view_as(u).requires_grad_() for u in probes
+            ]
+        with torch.enable_grad():
+            pulled = vector_jacobian(outputs, probes, self.parameters.tensors, create_graph=True)
+        if self.custom_nodes:
+            self._check_adjoint(probes, pulled)
+        return probes, pulled
+
+    def _check_adjoint(self, probes: list[Tensor], pulled: Sequence[Tensor | None]) -> None:
+        """A custom backward that autograd cannot see through silently breaks `u'Jv = v'J'u`."""
+        pieces = self.parameters.split(self.parameters.join(pulled).detach())
+        moves = vector_jacobian(pulled, pieces, probes)
+        pairs = zip(moves, probes, strict=True)
+        left = sum(float((move * u.detach()).sum()) for move, u in pairs if move is not None)
+        right = sum(float(piece.square().sum()) for piece in pieces)
+        if abs(left - right) > 0.02 * right:
+            raise NoSecondDerivative(self.custom_nodes[0])
+
+
+def vector_jacobian(
+    outputs: Sequence[Tensor | None],
+    slopes: Sequence[Tensor],
+    inputs: Sequence[Any],
+    create_graph: bool = False,
+) -> Sequence[Tensor | None]:
+    """`autograd.grad` that keeps the graph, and passes over constant outputs and unused inputs."""
+    pairs = zip(outputs, slopes, strict=True)
+    live = [
+        (out, slope.to(out.dtype)) for out, slope in pairs if out is not None and out.requires_grad
+    ]
+    if not live:
+        return [None] * len(inputs)
+    roots, seeds = zip(*live, strict=True)
+    return torch.autograd.grad(roots, inputs, seeds, True, create_graph, allow_unused=True)

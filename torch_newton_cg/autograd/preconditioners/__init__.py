@@ -1,0 +1,1 @@
+"""Preconditioners for any model. `choice.py` picks the default."""

@@ -1,0 +1,1 @@
+"""What every other package shares: protocols, reports, statuses, errors and saved records."""

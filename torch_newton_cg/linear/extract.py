@@ -1,0 +1,215 @@
+"""The features that reach a head: the data itself, or a frozen backbone's outputs, run once."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import tempfile
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from ..core.flat import FlatParameters, wide_sum
+from ..data.batch import numbered
+from ..data.loaders import LoaderRows
+from ..data.rows import TensorRows
+from ..tracing.task import DEFAULT_BATCH, Task
+from .families import FAMILIES
+from .families.base import Family, Options, RowLoss
+from .features import DenseFeatures, Features, StreamedFeatures
+from .head import Head
+from .oracle import LinearOracle
+from .recognise import Reading, find_head, read_batch
+from .rounded import rounding_budget
+from .sparse import SparseFeatures
+
+
+@dataclass(frozen=True)
+class Extract:
+    features: Features
+    target: Tensor
+    first: Reading | None  # None on a rank with no rows.
+
+
+def linear_oracle(task: Task, parameters: Sequence[Tensor]) -> LinearOracle | None:
+    """The tuned oracle, or None if on any rank the model is not provably a linear head."""
+    layer = find_head(task, parameters)
+    if layer is None:
+        return None
+    ranks = task.shard.ranks
+    with ranks.together():
+        extract = _extract(task, layer)
+    if not all(ranks.gather(extract is not None)) or extract is None:
+        return None
+    # A rank with no rows has seen no loss, and learns it from one that has.
+    first = extract.first
+    mine = first and (first.loss, first.options, first.target[:0].cpu(), extract.features.sparse)
+    function, options, no_targets, sparse = next(filter(None, ranks.gather(mine)))
+    features, target = extract.features, extract.target
+    if first is None:
+        empty = layer.weight.new_zeros(0, layer.in_features)
+        target = no_targets
+        features = SparseFeatures(empty.to_sparse_csr(), empty) if sparse else features
+
+    loss = _row_loss(FAMILIES[function], options, target, task, layer)
+    trained = [p for p in layer.parameters() if p.requires_grad]
+    budget = rounding_budget(layer.weight, task.memory_budget, ranks)
+    head = Head(features, loss, layer.weight, layer.bias, len(trained) == 2, task.shard, budget)
+    evidence = [function.__name__, repr(options), target]
+    return LinearOracle(head, FlatParameters(trained), task.fingerprint(evidence))
+
+
+def _row_loss(
+    family: Family, options: Options, target: Tensor, task: Task, layer: nn.Linear
+) -> RowLoss:
+    """The family's loss, scaled so that its plain mean over all ranks' rows is the user's loss."""
+    shard, one = task.shard, layer.weight.detach().new_ones(())
+    row_weights = one if task.weights is None else task.weights.to(one)
+    options = {k: v.to(one) if isinstance(v, Tensor) else v for k, v in options.items()}
+    with shard.ranks.together():
+        loss, counted = family.row_loss(options, target, row_weights, layer.out_features)
+    (mass,) = shard.ranks.total(wide_sum(counted) * (1 if counted.ndim else shard.length))
+    if not mass > 0:
+        raise ValueError(
+            "No row counts in the loss: every label is ignore_index or has the weight 0. "
+            "Check the labels and the weights."
+        )
+    return loss.scaled(shard.total / mass)
+
+
+def _extract(task: Task, layer: nn.Linear) -> Extract | None:
+    rows, like = task.rows, layer.weight.detach()
+    if not len(rows):
+        return Extract(DenseFeatures(like[:0], like), like[:0], None)
+    size = task.batch_size or DEFAULT_BATCH
+    batches = rows.stream(None, size) if isinstance(rows, LoaderRows) else rows.read(None, size)
+    batch = next(batches)
+    with _backbone_in_eval_mode(task.model) as switched, torch.random.fork_rng(devices=[]):
+        state = torch.get_rng_state()
+        first = read_batch(task, layer, batch.like(like))
+        random_model = not torch.equal(state, torch.get_rng_state())
+        if first is None or not (first.direct or first.features.layout == torch.strided):
+            return None
+        if first.direct and isinstance(rows, TensorRows):
+            return _in_place(rows, first, like)
+        later = (
+            read_batch(task, layer, b.like(like), row) for row, b in numbered(batches, batch.size)
+        )
+        extract = _store(task, first, later, like)
+    if extract and switched:
+        warnings.warn(
+            f"The frozen part of the model is in training mode ({switched[0]}). Its features were "
+            "computed in eval mode, and its statistics left as they were. Call model.eval().",
+            stacklevel=2,
+        )
+    if extract and (random_model or task.first_rows[1]):
+        warnings.warn(
+            "The features of a row are random, as under augmentation. Each row was drawn once, and "
+            "the head is fitted to that draw. For several draws, repeat the data set.",
+            stacklevel=2,
+        )
+    return extract
+
+
+def _in_place(rows: TensorRows, first: Reading, like: Tensor) -> Extract:
+    (matrix,), target = rows.whole.inputs, rows.whole.target
+    if rows.subset is not None:
+        target = target[rows.subset]
+    target = target.reshape(-1, *first.target.shape[1:]).to(first.target.dtype)
+    if matrix.layout == torch.strided:
+        return Extract(
+            DenseFeatures(matrix.reshape(len(matrix), -1), like, rows.subset), target, first
+        )
+    if rows.subset is not None:
+        (matrix,) = next(rows.read(None, len(rows))).inputs
+    return Extract(SparseFeatures(matrix, like), target, first)
+
+
+def _store(
+    task: Task, first: Reading, later: Iterator[Reading | None], like: Tensor
+) -> Extract | None:
+    """Keep the features in memory. Over the budget, read raw ones again and put others on disk."""
+    rows, shape = task.rows, (len(task.rows), like.shape[1])
+    if first.features.layout != torch.strided:
+        return None
+    matrix: Tensor | None = None
+    if shape[0] * shape[1] * like.element_size() <= task.memory_budget:
+        matrix = like.new_empty(shape)
+    elif not (first.direct and isinstance(rows, LoaderRows)):
+        matrix = _on_disk(shape, like)
+
+    targets, start = [], 0
+    hidden = task.shard.ranks.rank > 0 or (None if task.progress is None else not task.progress)
+    with tqdm(total=shape[0], desc="features", unit="row", disable=hidden, leave=False) as bar:
+        for reading in itertools.chain([first], later):
+            if reading is None or not _same_loss(reading, first):
+                return None
+            if matrix is not None:
+                matrix[start : start + len(reading.features)] = reading.features
+            targets.append(reading.target.detach())
+            start += len(reading.features)
+            bar.update(len(reading.features))
+    if matrix is not None:
+        return Extract(DenseFeatures(matrix, like), torch.cat(targets), first)
+
+    def read(sample: Tensor | None) -> Iterator[Tensor]:
+        assert isinstance(rows, LoaderRows)
+        for batch in rows.stream(sample, task.batch_size or DEFAULT_BATCH):
+            yield batch.inputs[0].reshape(batch.size, -1).to(like)
+
+    return Extract(StreamedFeatures(read, shape), torch.cat(targets), first)
+
+
+def _on_disk(shape: tuple[int, int], like: Tensor) -> Tensor:
+    """A matrix in a temporary file that has no name, so that it goes when the process does."""
+    size = shape[0] * shape[1] * like.element_size()
+    with tempfile.TemporaryFile() as file:
+        try:  # Writing to a mapped hole on a full disk would kill the process.
+            for start in range(0, size, 2**24):
+                file.write(bytes(min(2**24, size - start)))
+            file.flush()
+        except OSError as error:
+            raise OSError(
+                f"The features need {size:,} bytes in {tempfile.gettempdir()}: {error}. Point "
+                "TMPDIR to a larger disk, or raise memory_budget."
+            ) from error
+        mapped = np.memmap(file, np.uint8, "r+", shape=size)
+    return torch.from_numpy(mapped).view(like.dtype).view(shape)
+
+
+def _same_loss(a: Reading, b: Reading) -> bool:
+    return a.loss is b.loss and all(_equal(a.options[key], b.options[key]) for key in a.options)
+
+
+def _equal(a: Any, b: Any) -> bool:
+    both = isinstance(a, Tensor) and isinstance(b, Tensor)
+    return torch.equal(a, b) if both else type(a) is type(b) and a == b
+
+
+@contextlib.contextmanager
+def _backbone_in_eval_mode(model: nn.Module) -> Iterator[list[str]]:
+    """Yields the names of the layers for which that makes a difference."""
+    frozen = [
+        module
+        for module in model.modules()
+        if module.training and not any(p.requires_grad for p in module.parameters())
+    ]
+    sensitive = [
+        type(module).__name__
+        for module in frozen
+        if getattr(module, "track_running_stats", False)
+        or ("Drop" in type(module).__name__ and getattr(module, "p", 1))
+    ]
+    try:
+        for module in frozen:
+            module.training = False
+        yield sensitive
+    finally:
+        for module in frozen:
+            module.training = True

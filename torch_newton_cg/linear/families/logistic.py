@@ -1,0 +1,106 @@
+"""`binary_cross_entropy_with_logits`, on one label or on several."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ...tracing.tape import Call
+from ...tracing.validation import check_targets
+from ..hessians import RowHessians, over_outputs
+from .base import (
+    Family,
+    Options,
+    RowLoss,
+    as_columns,
+    least_probability,
+    log_complement,
+    one_for_each_output,
+    same_shape,
+)
+
+RULE = "binary cross-entropy takes targets from 0 to 1"
+
+
+@dataclass(frozen=True)
+class Binary(RowLoss):
+    """`-scale * sum(log sigmoid(-signs * z))`: `signs` is -1 for the label 1, and 1 for 0."""
+
+    signs: Tensor
+
+    def expand(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+        errors, limit = self.signs * z, -math.log(least_probability(z.dtype))
+        near = errors.clamp(-limit, limit)
+        wrong, right = near.sigmoid(), near.neg_().sigmoid_()  # Both, since 1 - p loses the tail.
+        values = errors.relu_().sub_(log_complement(torch.minimum(wrong, right)))
+        wrong.mul_(self.scale)
+        return (
+            over_outputs(values).mul_(self.scale),
+            wrong * self.signs,
+            RowHessians(right.mul_(wrong)),
+        )
+
+    def slope_bound(self, outputs: int, largest_logit: float) -> float:
+        return math.sqrt(outputs) * float(self.scale.max())
+
+
+@dataclass(frozen=True)
+class Logistic(RowLoss):
+    """`-scale * sum(positive * log sigmoid(z) + negative * log sigmoid(-z))`."""
+
+    positive: Tensor
+    negative: Tensor
+
+    def expand(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+        positive, negative = self.positive * self.scale, self.negative * self.scale
+        mass, limit = positive + negative, -math.log(least_probability(z.dtype))
+        near = z.clamp(-limit, limit)
+        p, q = near.sigmoid(), near.neg_().sigmoid_()  # Both, since 1 - p loses the tail.
+        tail = log_complement(torch.minimum(p, q))
+        values = (
+            (negative * F.relu(z)).addcmul_(positive, F.relu(-z)).addcmul_(mass, tail, value=-1)
+        )
+        slopes = (negative * p).addcmul_(positive, q, value=-1)
+        return over_outputs(values), slopes, RowHessians(p.mul_(q).mul_(mass))
+
+    def slope_bound(self, outputs: int, largest_logit: float) -> float:
+        largest = max(float(self.positive.max()), float(self.negative.max()))
+        return math.sqrt(outputs) * float(self.scale.max()) * largest
+
+
+def _covers(options: Options, logits: Tensor, target: Tensor, rows: int, outputs: int) -> bool:
+    by_output = (one_for_each_output(options[name], outputs) for name in ("weight", "pos_weight"))
+    return same_shape(options, logits, target, rows, outputs) and all(by_output)
+
+
+def _row_loss(
+    options: Options, targets: Tensor, row_weights: Tensor, outputs: int
+) -> tuple[RowLoss, Tensor]:
+    positive, scale = as_columns(targets, outputs, row_weights), row_weights / outputs
+    check_targets(positive, 0, 1, RULE)
+    negative, weight, pos_weight = 1 - positive, options["weight"], options["pos_weight"]
+    if weight is pos_weight is None and not torch.dot(positive.flatten(), negative.flatten()):
+        return Binary(scale, negative.sub_(positive).T.contiguous()), row_weights
+    if pos_weight is not None:
+        positive = positive * pos_weight.flatten()
+    if weight is not None:
+        positive, negative = positive * weight.flatten(), negative * weight.flatten()
+    return Logistic(scale, positive.T.contiguous(), negative.T.contiguous()), row_weights
+
+
+def _check_call(call: Call, targets: Tensor, first_row: int) -> None:
+    check_targets(targets, 0, 1, RULE, first_row)
+
+
+FAMILY = Family(
+    function=F.binary_cross_entropy_with_logits,
+    covers=_covers,
+    row_loss=_row_loss,
+    target_checks=dict.fromkeys(
+        (F.binary_cross_entropy_with_logits, F.binary_cross_entropy), _check_call
+    ),
+)

@@ -1,0 +1,54 @@
+"""`poisson_nll_loss`, on the logarithms of the rates."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ...tracing.validation import check_targets
+from ..hessians import RowHessians, over_outputs
+from .base import Family, Options, RowLoss, as_columns, same_shape, without_denormals
+
+
+@dataclass(frozen=True)
+class Poisson(RowLoss):
+    """`scale * (sum(exp(z) - counts * z) + constant)`."""
+
+    counts: Tensor
+    constant: Tensor
+
+    def expand(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+        rates = without_denormals(z).exp_()
+        values = self.scale * (
+            over_outputs(rates.addcmul(self.counts, z, value=-1)) + self.constant
+        )
+        return values, (rates - self.counts).mul_(self.scale), RowHessians(rates * self.scale)
+
+    def slope_bound(self, outputs: int, largest_logit: float) -> float:
+        error = max(math.exp(min(largest_logit, 300)), float(self.counts.abs().max()))
+        return math.sqrt(outputs) * float(self.scale.max()) * error
+
+    def typical_curvature(self, z: Tensor) -> Tensor:
+        return self.scale * self.counts.clamp(min=1e-3)  # The rates end near the counts.
+
+
+def _covers(options: Options, logits: Tensor, target: Tensor, rows: int, outputs: int) -> bool:
+    return same_shape(options, logits, target, rows, outputs) and options["log_input"]
+
+
+def _row_loss(
+    options: Options, targets: Tensor, row_weights: Tensor, outputs: int
+) -> tuple[RowLoss, Tensor]:
+    counts, constant = as_columns(targets, outputs, row_weights), row_weights.new_zeros(())
+    check_targets(counts, 0, math.inf, "counts cannot be negative")
+    if options["full"]:
+        stirling = counts * counts.log() - counts + (2 * math.pi * counts).log() / 2
+        constant = torch.where(counts > 1, stirling, 0).sum(1)
+    return Poisson(row_weights / outputs, counts.T.contiguous(), constant), row_weights
+
+
+FAMILY = Family(function=F.poisson_nll_loss, covers=_covers, row_loss=_row_loss)

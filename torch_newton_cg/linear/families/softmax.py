@@ -1,0 +1,125 @@
+"""`cross_entropy`, on class labels or on class probabilities."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ...tracing.tape import Call
+from ...tracing.validation import CLASS_LOSSES, check_targets, refuse_targets
+from ..hessians import RowHessians, SoftmaxHessians
+from .base import (
+    Family,
+    Options,
+    RowLoss,
+    least_probability,
+    log_complement,
+    one_for_each_output,
+    without_denormals,
+)
+
+
+@dataclass(frozen=True)
+class Softmax(RowLoss):
+    """`-scale * log p[label]`."""
+
+    labels: Tensor
+    shift_invariant = True
+
+    def expand(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+        labels, p = self.labels[None], _softmax(z)
+        own = p.gather(0, labels)
+        floored = own.numel() and float(own.min()) <= least_probability(z.dtype)
+        log_own = z.log_softmax(0).gather(0, labels) if floored else own.log_()
+        # On a row that is fitted well, 1 - p[label] would be all round-off. The sum of the
+        # other classes is not.
+        slopes = p.scatter(0, labels, 0.0)
+        others = slopes.sum(0, keepdim=True)
+        log_label = torch.where(others < 0.5, log_complement(others), log_own)[0]
+        slopes.scatter_(0, labels, -others).mul_(self.scale)
+        return -self.scale * log_label, slopes, SoftmaxHessians(self.scale, p)
+
+    def hessians(self, z: Tensor) -> RowHessians:
+        return SoftmaxHessians(self.scale, _softmax(z))
+
+    def slope_bound(self, outputs: int, largest_logit: float) -> float:
+        return math.sqrt(2) * float(self.scale.max())
+
+
+@dataclass(frozen=True)
+class SoftSoftmax(RowLoss):
+    """`-scale * sum(targets * log p)`, for soft or smoothed targets (K, m)."""
+
+    targets: Tensor
+    shift_invariant = True
+
+    def expand(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+        log_p, mass = z.log_softmax(0), self.targets.sum(0)
+        p = without_denormals(log_p).exp_()
+        values = -self.scale * (self.targets * log_p).sum(0)
+        slopes = (p * mass).sub_(self.targets).mul_(self.scale)
+        return values, slopes, SoftmaxHessians(self.scale * mass, p)
+
+    def slope_bound(self, outputs: int, largest_logit: float) -> float:
+        return math.sqrt(2) * float((self.scale * self.targets.sum(0)).max())
+
+
+def _softmax(z: Tensor) -> Tensor:
+    return z.softmax(0).clamp_(min=least_probability(z.dtype))
+
+
+def _covers(options: Options, logits: Tensor, target: Tensor, rows: int, outputs: int) -> bool:
+    return logits.shape == (rows, outputs) and one_for_each_output(options["weight"], outputs)
+
+
+def _row_loss(
+    options: Options, targets: Tensor, row_weights: Tensor, outputs: int
+) -> tuple[RowLoss, Tensor]:
+    if targets.is_floating_point():
+        return _soft_labels(options, targets.to(row_weights), row_weights), row_weights
+    labels, scale = targets.to(row_weights.device).long(), row_weights
+    if _check_labels(labels, outputs, options["ignore_index"]):
+        kept = labels != options["ignore_index"]
+        labels, scale = labels * kept, scale * kept
+    counted = scale if options["weight"] is None else scale * options["weight"][labels]
+    if not options["label_smoothing"]:
+        return Softmax(counted, labels), counted
+    one_hot = scale.new_zeros(len(labels), outputs).scatter_(1, labels[:, None], 1.0)
+    return _soft_labels(options, one_hot, scale), counted
+
+
+def _soft_labels(options: Options, targets: Tensor, scale: Tensor) -> RowLoss:
+    check_targets(targets, 0, math.inf, "class probabilities cannot be negative")
+    smoothing = options["label_smoothing"]
+    targets = targets * (1 - smoothing) + smoothing / targets.shape[1]
+    if options["weight"] is not None:
+        targets *= options["weight"]
+    return SoftSoftmax(scale, targets.T.contiguous())
+
+
+def _check_labels(labels: Tensor, classes: int, ignore_index: int, first_row: int = 0) -> bool:
+    """Returns whether any label is ignored."""
+    low, high = map(int, labels.aminmax()) if labels.numel() else (0, 0)
+    if low < 0 or high >= classes:
+        wrong = ((labels < 0) | (labels >= classes)) & (labels != ignore_index)
+        rule = f"the model has {classes} outputs, so labels run from 0 to {classes - 1}"
+        refuse_targets(labels, wrong, rule, first_row)
+    return low <= ignore_index <= high and bool((labels == ignore_index).any())
+
+
+def _check_call(call: Call, targets: Tensor, first_row: int) -> None:
+    if not targets.is_floating_point():
+        classes = call.args[0].shape[min(1, call.args[0].ndim - 1)]
+        _check_labels(targets, classes, call.arguments()["ignore_index"], first_row)
+
+
+FAMILY = Family(
+    function=F.cross_entropy,
+    covers=_covers,
+    row_loss=_row_loss,
+    target_checks=dict.fromkeys(CLASS_LOSSES, _check_call),
+)

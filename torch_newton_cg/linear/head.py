@@ -1,0 +1,187 @@
+"""A linear head on fixed features, and the facts about them that do not depend on its weights."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..core.errors import NonFiniteLoss
+from ..data.shards import Shard
+from .families.base import RowLoss
+from .features import Block, Features
+
+# Column statistics shape the curvature and the draws, never a gradient, so some rows will do.
+STATISTICS_ROWS = 4096
+# A column is not rare if its largest square is within this factor of its mean one.
+ORDINARY_PEAK = 36
+# A column that strays no further than this from its computed centre is constant.
+CONSTANT_ULPS = 64
+
+
+class Head:
+    """`loss(weight @ x + bias)`. The flat vector is the weight, then the bias if it is trained."""
+
+    def __init__(
+        self,
+        features: Features,
+        loss: RowLoss,
+        weight: Tensor,
+        bias: Tensor | None,
+        trains_bias: bool,
+        shard: Shard,
+        rounding_budget: float,
+    ) -> None:
+        self.features, self.loss, self.shard, self.ranks = features, loss, shard, shard.ranks
+        self.outputs, self.width = weight.shape
+        self.rounding_budget = rounding_budget
+        self.like = weight.detach().new_empty(0)
+        self.trains_bias = trains_bias
+        self.has_one_hessian = self.outputs == 1 or loss.quadratic  # The same for all outputs.
+        self.fixed_bias = None if trains_bias or bias is None else bias.detach()[:, None]
+        with self.ranks.together():
+            self.square_norms = self._scan()
+        largest = float(self.square_norms.max()) if shard.length else 0.0
+        self.largest_norm = math.sqrt(self.ranks.max(largest) + trains_bias)
+
+    def split(self, vector: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Views of the weight (K, d) and of the trained bias (K, 1)."""
+        count = self.outputs * self.width
+        bias = vector[count:, None] if self.trains_bias else None
+        return vector[:count].view(self.outputs, self.width), bias
+
+    def logits(self, block: Block, vector: Tensor, offset: bool = False) -> Tensor:
+        """The part of the logits that is linear in `vector`, with any frozen bias if `offset`."""
+        weight, bias = self.split(vector)
+        if bias is None and offset:
+            bias = self.fixed_bias
+        return block.times(weight) if bias is None else block.times(weight).add_(bias)
+
+    def all_logits(
+        self, vector: Tensor, rows: Tensor | None = None, offset: bool = False
+    ) -> Tensor:
+        logits = self.like.new_empty(self.outputs, self.shard.length if rows is None else len(rows))
+        for span, block in self.features.blocks(rows):
+            logits[:, span] = self.logits(block, vector, offset)
+        return logits
+
+    def pull_back(self, slopes: Iterator[tuple[Block, Tensor]]) -> Tensor:
+        """The sum over all ranks of each block's Jacobian, transposed, times its slopes."""
+        total = self.like.new_zeros(self.outputs * (self.width + self.trains_bias))
+        weight, bias = self.split(total)
+        for block, block_slopes in slopes:
+            weight += block.transposed_times(block_slopes)
+            if bias is not None:
+                bias += block_slopes.sum(1, keepdim=True)
+        return self.completed(total)
+
+    def completed(self, total: Tensor) -> Tensor:
+        """This rank's part of a gradient or a product, summed over all ranks."""
+        weight, bias = self.split(total)
+        if self.loss.shift_invariant:  # Only round-off lies along softmax's flat direction.
+            weight -= weight.mean(0)
+            if bias is not None:
+                bias -= bias.mean()
+        return self.ranks.sum(total)
+
+    def jacobian_squares(self, rows: Tensor | slice = slice(None)) -> Tensor:
+        """The rows' squared norms with the bias's 1."""
+        return self.square_norms[rows] + int(self.trains_bias)
+
+    def _scan(self) -> Tensor:
+        """Each row's squared norm: they bound the rows never sampled."""
+        norms = self.like.new_empty(self.shard.length)
+        for span, block in self.features.blocks(None):
+            if self.features.sparse:
+                ones = self.like.new_ones(1, self.width)
+                norms[span] = block.squared(ones[0]).times(ones)[0]
+            else:
+                torch.linalg.vector_norm(block.dense(), dim=1, out=norms[span]).square_()
+        if len(norms) and not norms.max().isfinite():
+            row = int(norms.isfinite().logical_not().nonzero()[0])
+            raise NonFiniteLoss(
+                f"Row {row} of the features holds a NaN, an infinity, or a value too large to "
+                f"square in {norms.dtype}. Remove or mend that row.",
+                row,
+            )
+        return norms
+
+    @functools.cached_property
+    def typical_square_norm(self) -> float:
+        """Among this rank's rows that are not zero."""
+        some = self.square_norms[:: self.shard.length // STATISTICS_ROWS + 1]
+        return float(some[some > 0].median()) if some.any() else 0.0
+
+    @functools.cached_property
+    def _some_rows(self) -> tuple[Tensor | None, float]:
+        """Evenly spaced rows here, and the number of such rows on all ranks."""
+        stride = 1 if self.features.sparse else max(self.shard.total // STATISTICS_ROWS, 1)
+        rows = torch.arange(0, self.shard.length, stride)
+        return rows if stride > 1 else None, self.ranks.total(len(rows))[0]
+
+    @functools.cached_property
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """Each column's centre, and its mean square about it. Only a bias can undo a centre."""
+        (rows, count), like = self._some_rows, self.like
+        centre, spread = like.new_zeros(self.width), like.new_zeros(self.width)
+        if self.trains_bias and not self.features.sparse:
+            for _, block in self.features.blocks(rows):
+                centre += block.dense().sum(0)
+            centre = self.ranks.sum(centre) / count
+        for span, block in self.features.blocks(rows):
+            ones = like.new_ones(1, span.stop - span.start)
+            spread += block.squared(centre).transposed_times(ones)[0]
+        return centre, self.ranks.sum(spread) / count
+
+    @functools.cached_property
+    def constant_squares(self) -> Tensor:
+        """The square of each constant column, and 0 for the others."""
+        centre, spread = self.moments
+        blur = CONSTANT_ULPS * torch.finfo(centre.dtype).eps * centre
+        return torch.where(spread <= blur * blur, centre * centre, 0)
+
+    @functools.cached_property
+    def metric(self) -> Tensor:
+        """The diagonal of the Hessian on centred features, before anything is fitted."""
+        return self._as_curvature(self.moments[1] + self.constant_squares)
+
+    @functools.cached_property
+    def peak_metric(self) -> Tensor:
+        """The same for one row that holds each column's most unusual value."""
+        peaks = self._peaks
+        return self._as_curvature(torch.where(peaks > 0, peaks, peaks.median()))
+
+    @functools.cached_property
+    def _peaks(self) -> Tensor:
+        peaks = self.like.new_zeros(self.width)
+        if not self.features.sparse:
+            for _, block in self.features.blocks(self._some_rows[0]):
+                peaks = torch.maximum(peaks, block.squared(self.moments[0]).dense().amax(0))
+        return self.ranks.sum(peaks) / self.ranks.count
+
+    def _as_curvature(self, squares: Tensor) -> Tensor:
+        rows, count = self._some_rows
+        zeros = self.like.new_zeros(self.outputs, self.shard.length if rows is None else len(rows))
+        curvature = self.ranks.sum(self.loss.select(rows).typical_curvature(zeros).sum(1)) / count
+        if self.loss.shift_invariant:
+            curvature = curvature.mean().expand_as(curvature)
+        weight = torch.outer(curvature, squares).flatten()
+        return torch.cat([weight, curvature]) if self.trains_bias else weight
+
+    @functools.cached_property
+    def leverage(self) -> Tensor:
+        """Each row's squared norm in standardised columns: large where it holds a rare feature."""
+        centre, spread = self.moments
+        if ((self._peaks > 0) & (self._peaks <= ORDINARY_PEAK * spread)).all():
+            # No column is rare, so the norms tell as much without another pass.
+            scores = self.square_norms * (self.width / (spread + centre * centre).sum())
+            return scores.add_(1).clamp_(max=self.shard.total)
+        spread = spread + self.constant_squares
+        inverse = spread.clamp(min=math.sqrt(torch.finfo(spread.dtype).tiny)).reciprocal()[None]
+        scores = self.like.new_empty(self.shard.length)
+        for span, block in self.features.blocks(None):
+            scores[span] = block.squared(centre).times(inverse)[0]
+        return scores.add_(1).clamp_(max=self.shard.total)

@@ -1,0 +1,96 @@
+"""The Hessians of row losses in the logits: one small matrix for each row, never formed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+Self = TypeVar("Self", bound="PerRow")
+
+
+@dataclass(frozen=True)
+class PerRow:
+    """Tensors whose last axis runs over the rows. One with no axes is the same for all rows."""
+
+    def select(self: Self, rows: Tensor | slice | None) -> Self:
+        if rows is None:
+            return self
+        tensors = {field.name: getattr(self, field.name) for field in fields(self)}
+        return replace(self, **{name: t[..., rows] for name, t in tensors.items() if t.ndim})
+
+
+def over_outputs(values: Tensor) -> Tensor:
+    return values[0] if len(values) == 1 else values.sum(0)
+
+
+def inner(u: Tensor, v: Tensor) -> Tensor:
+    return torch.dot(u.flatten(), v.flatten())
+
+
+def _pairwise(vectors: Sequence[Tensor], weights: Tensor) -> list[Tensor]:
+    """Plain dot products: a matrix product this thin is slower."""
+    return [inner(weighted, v) for weighted in (u * weights for u in vectors) for v in vectors]
+
+
+@dataclass(frozen=True)
+class RowHessians(PerRow):
+    """A diagonal K x K matrix for each row."""
+
+    scale: Tensor
+
+    def times(self, vectors: Tensor) -> Tensor:
+        return self.scale * vectors
+
+    def diagonal(self) -> Tensor:
+        return self.scale
+
+    def traces(self) -> Tensor:
+        return over_outputs(self.scale)
+
+    def gram(self, vectors: Sequence[Tensor]) -> list[Tensor]:
+        """`sum_i u_i' H_i v_i` for each pair among the vectors, each (K, m)."""
+        return _pairwise(vectors, self.scale)
+
+    def weighted(self, weights: Tensor | float) -> RowHessians:
+        return replace(self, scale=self.scale * weights)
+
+    @property
+    def coupled(self) -> SoftmaxHessians | None:
+        """The terms between a row's outputs. Only softmax has any."""
+        return None
+
+
+@dataclass(frozen=True)
+class SoftmaxHessians(RowHessians):
+    """`scale * (diag(p) - p p')` for each row."""
+
+    p: Tensor
+
+    def times(self, vectors: Tensor) -> Tensor:
+        product = self.p * vectors
+        for _ in range(2):  # The second round removes the first one's round-off where p is near 1.
+            product.addcmul_(self.p, product.sum(0), value=-1)
+        return product.mul_(self.scale)
+
+    @property
+    def coupled(self) -> SoftmaxHessians:
+        return self
+
+    def weights(self) -> Tensor:
+        return self.p * self.scale
+
+    def gram(self, vectors: Sequence[Tensor]) -> list[Tensor]:
+        return _pairwise([v - (v * self.p).sum(0) for v in vectors], self.weights())
+
+    def traces(self) -> Tensor:
+        return (1 - self.p).mul_(self.p).sum(0).mul_(self.scale)
+
+    def diagonal(self) -> Tensor:
+        major = self.p.round()  # 1 for a class above a half, whose 1 - p would be round-off.
+        result = torch.addcmul(self.p, self.p, major, value=-1)
+        others = result.sum(0)
+        return result.fill_(1).sub_(self.p).lerp_(others, major).mul_(self.p).mul_(self.scale)

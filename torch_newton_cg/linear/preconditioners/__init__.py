@@ -1,0 +1,1 @@
+"""Preconditioners for a linear head. `choice.py` picks the default."""

@@ -1,0 +1,33 @@
+"""The default preconditioner for a head: the strongest one that its shape makes affordable."""
+
+from __future__ import annotations
+
+from ...method.system import Preconditioner
+from ..curvature import HeadCurvature
+from .blocks import Blocks
+from .centred import MEMORY_BOUND_OUTPUTS
+from .diagonal import Diagonal
+from .eigenbasis import Eigenbasis
+
+# A build may cost this many Hessian products on all rows, or this many operations in any case.
+AFFORDABLE_PRODUCTS, ALWAYS_AFFORDABLE = 6, 4e9
+# A diagonal needs many times more CG iterations, so the eigenbasis is worth more than that.
+EIGENBASIS_PRODUCTS = 200
+# Drawing and gathering a block's rows takes as long as this many operations, however small it is.
+BLOCK_OVERHEAD = 1e8
+MAX_FACTOR_NUMBERS = 2**26
+
+
+def for_head(curvature: HeadCurvature) -> Preconditioner:
+    head = curvature.head
+    if head.features.sparse or head.width**2 > MAX_FACTOR_NUMBERS:
+        return Diagonal()
+    product = 4 * head.shard.total * head.width * max(head.outputs, MEMORY_BOUND_OUTPUTS)
+    count, _, flops = Blocks.plan(curvature)
+    flops += (count - 1) * BLOCK_OVERHEAD
+    products = EIGENBASIS_PRODUCTS if count == 1 else AFFORDABLE_PRODUCTS
+    fits = count * head.width**2 <= MAX_FACTOR_NUMBERS
+    if fits and flops <= max(products * product, ALWAYS_AFFORDABLE):
+        return Blocks()
+    affordable = sum(Eigenbasis.flops(curvature)) <= EIGENBASIS_PRODUCTS * product
+    return Eigenbasis() if affordable else Diagonal()

@@ -1,0 +1,76 @@
+"""Features in a CSR matrix, which are never made dense."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..data.rows import take
+from .features import Block, fast_transpose
+
+
+class SparseFeatures:
+    """A CSR matrix, which is its own single block. `embedding_bag` is torch's fastest product."""
+
+    sparse = True
+
+    def __init__(self, matrix: Tensor, like: Tensor) -> None:
+        self.matrix = matrix.to(like)
+        self.shape = matrix.shape[0], matrix.shape[1]
+        self._last: tuple[Tensor, SparseFeatures] | None = None
+
+    def blocks(self, rows: Tensor | None) -> Iterator[tuple[slice, Block]]:
+        block = self
+        if rows is not None:
+            # A solve asks for the same rows many times, and transposing them takes a sort.
+            if self._last is None or self._last[0] is not rows:
+                self._last = rows, SparseFeatures(take(self.matrix, rows), self.matrix.values())
+            block = self._last[1]
+        if block.shape[0]:
+            yield slice(0, block.shape[0]), _SparseBlock(block, power=1)
+
+    @functools.cached_property
+    def by_row(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.matrix.col_indices(), self.matrix.crow_indices(), self.matrix.values()
+
+    @functools.cached_property
+    def by_column(self) -> tuple[Tensor, Tensor, Tensor]:
+        columns, offsets, values = self.by_row
+        order = columns.argsort(stable=True)
+        counts = torch.bincount(columns, minlength=self.shape[1])
+        rows = torch.repeat_interleave(offsets.diff())[order]
+        return rows, F.pad(counts.cumsum(0), (1, 0)).to(rows.dtype), values[order]
+
+
+class _SparseBlock:
+    def __init__(self, features: SparseFeatures, power: int) -> None:
+        self.features, self.power = features, power
+
+    def times(self, weights: Tensor) -> Tensor:
+        return self._product(self.features.by_row, weights)
+
+    def transposed_times(self, slopes: Tensor) -> Tensor:
+        return self._product(self.features.by_column, slopes)
+
+    def squared(self, centre: Tensor, basis: Tensor | None = None) -> Block:
+        assert basis is None
+        return _SparseBlock(self.features, power=2)
+
+    def dense(self) -> Tensor:
+        raise TypeError("Sparse features are never made dense. Use the Diagonal preconditioner.")
+
+    def _product(self, layout: tuple[Tensor, Tensor, Tensor], factor: Tensor) -> Tensor:
+        indices, offsets, values = layout
+        product = F.embedding_bag(
+            indices,
+            fast_transpose(factor),
+            offsets,
+            mode="sum",
+            per_sample_weights=values if self.power == 1 else values.square(),
+            include_last_offset=True,
+        )
+        return fast_transpose(product)

@@ -1,0 +1,116 @@
+"""What the iteration asks of an objective.
+
+An oracle describes the mean loss alone. The penalty is the same on every row, so it is never
+sampled, and `Iterate` adds it.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, Protocol
+
+from numpy.random import Generator
+from torch import Tensor
+
+from ..core.protocols import Curvature, Gradient, Line, Meter, Sample
+from .trail import Trail
+
+if TYPE_CHECKING:
+    from .system import Preconditioner
+
+
+class Oracle(Protocol):
+    """A mean of `size` losses."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def fingerprint(self) -> str:
+        """Differs between problems, and is the same for one problem in every process."""
+
+    def at(self, x: Tensor, meter: Meter, rng: Generator, trail: Trail | None = None) -> Point:
+        """`trail` holds the steps that led to x, if they are known."""
+
+
+class Subspace(Protocol):
+    """The mean loss on `x + coefficients @ directions`. Coefficients are float64, on the CPU."""
+
+    slope: Tensor  # The gradient in the coefficients at x,
+    hessian: Tensor  # and the Hessian.
+
+    def at(self, coefficients: Tensor) -> tuple[float, Tensor]:
+        """The change from x, with its gradient."""
+
+    def curvature_left(self, coefficients: Tensor, penalty: float) -> float:
+        """The share of the curvature at x that is still there at these coefficients.
+
+        It is the smaller of two shares: of the Hessian's trace, and of the curvature along the
+        first direction plus `penalty`. It is 0 if one huge row is losing its curvature.
+        """
+
+
+class Point(ABC):
+    """The mean loss around one x. It may keep work from one call for the next.
+
+    The abstract methods are all that the paper needs. The others let an objective offer more.
+    """
+
+    #: Whether the loss is convex, and each row's gradient and curvature are known exactly.
+    knows_each_row = False
+    #: Whether values carry an error even on all rows, so that `values` must be asked for them.
+    is_inexact = False
+    #: Whether the model is one linear layer, for which zero is a sound start and not a saddle.
+    is_single_layer = False
+
+    @abstractmethod
+    def loss(self) -> float:
+        """On all rows."""
+
+    @abstractmethod
+    def gradient(self, sample: Sample) -> Gradient: ...
+
+    @abstractmethod
+    def curvature(self, sample: Sample, gauss_newton: bool) -> Curvature: ...
+
+    @abstractmethod
+    def line(self, direction: Tensor, sample: Sample) -> Line: ...
+
+    @abstractmethod
+    def preconditioner(self, curvature: Any) -> Preconditioner:
+        """The one that best suits a curvature of this point."""
+
+    def kappa_g(self, tight: bool) -> float:
+        """A bound on a row's gradient norm. Only a `tight` one may cost a pass."""
+        return math.inf
+
+    def kappa_h(self) -> float:
+        """A bound on a row's Hessian norm."""
+        return math.inf
+
+    def subspace(self, direction: Tensor, last_step: Tensor | None) -> Subspace | None:
+        """The loss in the plane of the two vectors, if it can be searched without reading data."""
+        return None
+
+    def rows_by_curvature(self, size: int, rng: Generator) -> Sample | None:
+        """Rows drawn in proportion to their curvature, if that is known."""
+        return None
+
+    def unsampled_curvature(self, size: int) -> Tensor | float:
+        """The diagonal curvature that a uniform sample of this size may well have missed."""
+        return 0.0
+
+    def bias_lever(self) -> float:
+        return math.inf
+
+    def loss_at_origin(self, sample: Sample) -> float:
+        """The loss with all parameters at zero. Only for a single layer."""
+        raise NotImplementedError
+
+    def require_accuracy(self, relative_error: float) -> None:  # noqa: B027
+        """Have an inexact objective bring its gradient g within `relative_error * |g|`."""
+
+    def values(self, step: Tensor, accuracy: float) -> tuple[float, float]:
+        """`f(x)` and `f(x + step)`, each within `accuracy`. Only for an inexact objective."""
+        raise NotImplementedError

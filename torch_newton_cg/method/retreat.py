@@ -1,0 +1,46 @@
+"""Taking back steps that looked good on samples and turn out to be far worse on other rows."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from ..core.protocols import Gradient
+from ..core.records import saved_as
+from ..core.report import Status, without_solve
+from ..core.vectors import norm
+from .iterate import Iterate, Step
+from .line_search import Trial
+from .sample_sizes import SampleSizes
+from .state import PartState, Progress, RunState
+
+
+@saved_as("retreat")
+@dataclass(frozen=True)
+class Retreat(PartState):
+    x: Tensor | None = None  # The point before the first step that only samples have tested.
+
+    def after(self, at: Iterate, gradient: Gradient, trial: Trial) -> Retreat:
+        if trial.exact or gradient.size == at.size:
+            return Retreat()
+        return Retreat(at.x) if self.x is None else self
+
+    def is_needed(self, at: Iterate, gradient: Gradient) -> bool:
+        """Whether the loss has doubled since the start of the run, or has overflowed."""
+        first = at.progress.first_loss
+        if self.x is None or first is None:
+            return False
+        return not (gradient.loss <= first + abs(first) and math.isfinite(norm(gradient.value)))
+
+    def step(self, at: Iterate, gradient: Gradient) -> Step:
+        """Go back to `x`, and start again with all rows in the gradient."""
+        last = at.progress
+        assert self.x is not None
+        assert last.first_loss is not None
+        progress = Progress(iteration=last.iteration + 1, passes=at.passes)
+        report = without_solve(progress.iteration, last.first_loss, at.passes, Status.RUNNING)
+        report = replace(report, accepted=True, gradient_sample_size=gradient.size)
+        state = RunState([progress, SampleSizes(gradient_size=at.size)])
+        return Step(self.x, gradient.loss, state, report)

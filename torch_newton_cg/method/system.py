@@ -1,0 +1,111 @@
+"""The Newton system of one iteration: its matrix, its preconditioner and its solve."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Protocol, TypeVar
+
+from torch import Tensor
+
+from ..core.protocols import Curvature, Gradient, Inverse, Sample
+from ..core.records import saved_as
+from .cg import Solve, conjugate_gradient
+from .damping import Damped
+from .iterate import Iterate
+from .state import PartState
+
+# Without a preconditioner a small residual says little about the Newton decrement. So a solve that
+# may end the run goes on until the relative residual is the dtype's precision to this power.
+UNPRECONDITIONED_POWER = 0.6
+
+Kind = TypeVar("Kind")
+
+
+class Preconditioner(Protocol):
+    def build(self, curvature: Curvature, shift: Tensor, at: Iterate) -> Inverse | None:
+        """Approximate `curvature + diag(shift)`, or return None to run CG as it is."""
+
+
+@dataclass(frozen=True)
+class NoPreconditioner:
+    """Plain CG, as in the paper."""
+
+    def build(self, curvature: Curvature, shift: Tensor, at: Iterate) -> None:
+        return None
+
+
+@dataclass(frozen=True)
+class AutoPreconditioner:
+    """The strongest preconditioner that the model's kind and shape make affordable."""
+
+    def build(self, curvature: Curvature, shift: Tensor, at: Iterate) -> Inverse | None:
+        return at.point.preconditioner(curvature).build(curvature, shift, at)
+
+
+@saved_as("inverse")
+@dataclass(frozen=True, kw_only=True)
+class InverseState(PartState):
+    """The preconditioner's factors, which are reused for several iterations."""
+
+    inverse: Inverse | None = None
+    rows_spent: float = 0.0  # On Hessian products since it was built.
+    was_damped: bool = False  # Whether the last system was.
+
+    def inverse_of_class(self, kind: type[Kind]) -> Kind | None:
+        """For a preconditioner that builds on its own last result."""
+        return self.inverse if isinstance(self.inverse, kind) else None
+
+    def is_due(self, damped: Damped) -> bool:
+        """Rebuilding once CG has spent as much as a build costs wastes at most half of the work.
+
+        When the damping goes off, the stop test comes next, and that needs a new inverse too.
+        """
+        if self.inverse is None or self.rows_spent >= self.inverse.cost:
+            return True
+        return self.was_damped and not damped.strength
+
+    def for_new_penalty(self) -> InverseState:
+        return replace(self, was_damped=False)
+
+
+@dataclass(frozen=True)
+class System:
+    """`(curvature + damping) s = -g`, with `inverse` as its preconditioner."""
+
+    sample: Sample
+    curvature: Curvature
+    damped: Damped
+    inverse: Inverse | None
+    is_new_inverse: bool
+
+    @property
+    def measures_gap(self) -> bool:
+        """Whether the stop test may take this system's decrement for the Newton decrement."""
+        if self.damped.is_strong or self.inverse is None:
+            return not self.damped.is_strong
+        built_for_other_damping = self.damped.strength > 0 and not self.is_new_inverse
+        return self.inverse.trust > 0 and not built_for_other_damping
+
+    def solve(self, at: Iterate, gradient: Gradient, eta: float, max_iterations: int) -> Solve:
+        shift, inverse = self.damped.shift, self.inverse
+        may_stop = self.measures_gap and not at.changing
+        affordable = (at.meter.left - gradient.size) / max(self.sample.size, 1)
+        solve = conjugate_gradient(
+            lambda vector: self.curvature(vector).addcmul_(shift, vector),
+            -gradient.value,
+            rtol=eta,
+            max_iterations=max(1, int(min(max_iterations, affordable))),
+            precondition=inverse.operator(shift) if inverse else None,
+            anchor=self.damped.anchor,
+            negligible=2 * at.stop_gap * abs(gradient.loss) if may_stop else 0.0,
+            tight_rtol=inverse.trust if inverse else at.eps**UNPRECONDITIONED_POWER,
+        )
+        return solve if at.moves is None else replace(solve, solution=solve.solution * at.moves)
+
+    def record(self, at: Iterate, solve: Solve, keeps_inverse: bool) -> InverseState:
+        earlier = 0 if self.is_new_inverse else at.state[InverseState].rows_spent
+        return InverseState(
+            inverse=self.inverse if keeps_inverse else None,
+            rows_spent=earlier + solve.iterations * self.sample.size,
+            was_damped=self.damped.strength > 0,
+        )

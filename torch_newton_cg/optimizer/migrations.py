@@ -1,0 +1,73 @@
+"""Saved states of earlier formats, rewritten in the current one.
+
+Version 2 added fields whose defaults are right for version 1. Version 3 splits one "memory" into a
+record for each part.
+"""
+
+from __future__ import annotations
+
+from dataclasses import fields
+from typing import Any, ClassVar
+
+from ..core.records import encode
+from ..tracing.task import Task
+
+# For each record of version 3, the fields that it takes from the memory under the same name.
+_MEMORY_FIELDS = {
+    "progress": "iteration passes status first_loss gap gap_contraction best_loss best_gap idle",
+    "last_step": "step_length step trail best_length decrement",
+    "forcing": "first_grad_norm grad_norm contraction forcing",
+    "sample_sizes": "gradient_size sufficient_size hessian_size curvature_ratio",
+    "inverse": "inverse was_damped",
+}
+
+
+def migrated(state: dict[str, Any], version: int) -> dict[str, Any]:
+    """`state` is in its saved form, and is left unchanged."""
+    if version >= 3:
+        return state
+    state = dict(state)
+    memory = {"trail": None} | state.pop("memory")
+    records = {
+        name: {"class": name} | {key: memory[key] for key in keys.split()}
+        for name, keys in _MEMORY_FIELDS.items()
+    }
+    records["inverse"]["rows_spent"] = memory["inverse_debt"]
+    records["retreat"] = {"class": "retreat", "x": memory["retreat"]}
+    for key, name in (("factor", "gradient_damping"), ("anchor", "anchor")):
+        if key in memory["damping"]:
+            records["damping"] = memory["damping"] | {"class": name}
+    return state | {"run": {"class": "run", "records": list(records.values())}}
+
+
+class Released:
+    """Stands in for an internal class of release f1a2604 while one of its pickles loads."""
+
+    saved_name: ClassVar[str | None] = None  # The class's name in format 2, if it had one.
+
+
+def upgraded_optimizer(pickled: dict[str, Any]) -> dict[str, Any]:
+    """Release f1a2604 pickled its state as objects. Later ones pickle the saved form."""
+    if not isinstance(pickled.get("_state"), Released):
+        return pickled
+    return pickled | {"_state": {"version": 2, "state": _format_2(pickled["_state"])}}
+
+
+def upgraded_problem(pickled: dict[str, Any]) -> dict[str, Any]:
+    """Release f1a2604 pickled a `FiniteSum` with its caches."""
+    if "_prepared" not in pickled:
+        return pickled
+    state = dict(pickled, _path=None)
+    task = vars(pickled["_task"])
+    state["_task"] = {item.name: task.get(item.name) for item in fields(Task)}
+    prepared, state["_may_tune"] = state.pop("_prepared"), state.pop("_tuned")
+    state["_is_tuned"] = prepared and hasattr(prepared[1], "head")
+    return state
+
+
+def _format_2(value: Any) -> Any:
+    if isinstance(value, Released):
+        return {"class": value.saved_name} | _format_2(vars(value))
+    if isinstance(value, dict):
+        return {key: _format_2(item) for key, item in value.items()}
+    return list(map(_format_2, value)) if isinstance(value, list) else encode(value)

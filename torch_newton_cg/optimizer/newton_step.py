@@ -1,0 +1,90 @@
+"""One Newton-CG iteration on the parameters, all or nothing."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.errors import BudgetSpent
+from ..core.flat import FlatParameters
+from ..core.protocols import Meter
+from ..core.report import Status
+from ..method.iterate import Iterate
+from ..method.state import LastStep, Progress
+from .groups import read_groups
+from .objectives import Objective, opened
+from .state import State
+
+
+@dataclass(frozen=True)
+class NewtonStep:
+    """The optimizer's options that an iteration needs. `parts` holds those that the user named."""
+
+    parts: dict[str, Any]
+    batches: str
+    max_passes: float | None
+
+    def take(self, given: Any, groups: list[dict[str, Any]], state: State) -> tuple[Tensor, State]:
+        """The loss at the start, and the new state. After an error the parameters are restored."""
+        decays, max_step = read_groups(groups)
+        parameters = FlatParameters(list(decays))
+        original = parameters.read()
+        noisy = hasattr(self.parts.get("line_search"), "eps_f")
+        try:
+            with opened(given, parameters.tensors, state.history, self.batches, noisy) as objective:
+                loss, state = self._iterate(objective, state, decays, max_step)
+            return original.new_tensor(loss), state
+        except BaseException:
+            parameters.write(original)
+            raise
+
+    def _iterate(
+        self, objective: Objective, state: State, decay_of: dict[Tensor, float], max_step: float
+    ) -> tuple[float, State]:
+        oracle, parameters = objective.oracle, objective.parameters
+        x = parameters.read()
+        # As everywhere in torch.optim, a parameter that the loss does not use is not decayed.
+        used = objective.used or [True] * len(parameters.tensors)
+        decays = [decay_of[p] * flag for p, flag in zip(parameters.tensors, used, strict=True)]
+        state = state.for_objective(objective, x, decays)
+        progress = state.run[Progress]
+        if state.report and progress.status not in (Status.RUNNING, Status.MAX_PASSES):
+            return state.report.loss, state.without_iteration(progress.status, progress.passes)
+
+        seed = int(objective.ranks.first(torch.tensor(state.seed)))
+        rng = np.random.default_rng([seed, progress.iteration])
+        passes_left = (self.max_passes or math.inf) - progress.passes
+        meter = Meter(limit=passes_left * oracle.size * (1 - 1e-12))
+        at = Iterate(
+            x=x,
+            decay=parameters.spread(decays),
+            point=oracle.at(x, meter, rng, state.run[LastStep].trail),
+            size=oracle.size,
+            state=state.run,
+            meter=meter,
+            rng=rng,
+            tol=state.tol,
+            max_step=max_step,
+            eps=parameters.eps,
+            moves=None if all(used) else parameters.spread(map(float, used)),
+            changing=objective.changing,
+        )
+        try:
+            step = replace(objective.defaults, **(self.parts | objective.forced)).iterate(at)
+        except BudgetSpent:
+            state = state.without_iteration(Status.MAX_PASSES, at.passes)
+            return state.report.loss if state.report else math.nan, state
+        if step.report.accepted:
+            parameters.write(step.x)
+        return step.start_loss, replace(
+            state,
+            run=step.state,
+            report=step.report,
+            history=objective.history_after(step.report.accepted),
+            x=None if objective.changing else parameters.read(),
+        )

@@ -1,0 +1,182 @@
+"""What `step` was given, opened as an oracle for the length of one step."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from ..autograd.closure import Closure, ClosurePoint
+from ..autograd.finite_sum import AutogradOracle
+from ..autograd.inexact import InexactObjective, InexactPoint
+from ..autograd.replay import Replay
+from ..core.errors import NonFiniteLoss
+from ..core.flat import FlatParameters
+from ..core.records import saved_as
+from ..data.shards import Ranks
+from ..method.iteration import Method
+from ..method.line_search import ROUND_OFF_ULPS
+from ..method.point import Oracle
+from ..method.sampling import AllRows
+from . import recipes
+from .problem import FiniteSum, choose_path, task_of
+
+# Evidence that a closure is a fixed function: a loss that repeats the last step's earns one point,
+# one that does not costs two. A batch loop thus needs many repeats in a row to count as fixed.
+REPEAT_SCORE, CHANGE_SCORE, SCORE_RANGE = 1, -2, (-20, 3)
+
+
+@saved_as("history")
+@dataclass(frozen=True)
+class History:
+    """What earlier steps have shown about the objective."""
+
+    loss: float | None = None  # The closure's own value where the last step ended.
+    score: int = 0
+    changes: int = 0
+    warned: bool = False
+
+
+@dataclass
+class DifferenceNotice:
+    """Warns, once in an optimizer's life, that finite differences are in use."""
+
+    given: bool
+
+    def __call__(self, reason: str) -> None:
+        if not self.given:
+            warnings.warn(
+                f"The loss has no second derivative in autograd ({reason}). Finite differences of "
+                "gradients stand in for it, which is slower and less exact.",
+                stacklevel=2,
+            )
+        self.given = True
+
+
+@dataclass(frozen=True)
+class Objective:
+    oracle: Oracle
+    parameters: FlatParameters
+    ranks: Ranks
+    defaults: Method
+    history: History
+    notice: DifferenceNotice
+    used: Sequence[bool] | None = None
+    changing: bool = False
+    forced: dict[str, Any] = field(default_factory=dict)  # Parts that no option may replace.
+    closure: ClosurePoint | None = None
+
+    def history_after(self, accepted: bool) -> History:
+        point, history = self.closure, replace(self.history, warned=self.notice.given)
+        if point is None:
+            return history
+        return replace(history, loss=point.taken if accepted else point.start.loss)
+
+
+@contextlib.contextmanager
+def opened(
+    given: Any,
+    parameters: Sequence[Tensor],
+    history: History | None = None,
+    batches: str = "auto",
+    noisy: bool = False,
+) -> Iterator[Objective]:
+    """Leaving advances buffers and generators by one evaluation, or not at all after an error."""
+    flat, device = FlatParameters(parameters), parameters[0].device
+    replay, history = Replay(device), history or History()
+    closure = Closure(given, flat, replay)  # It notes the caller's autocast before that is off.
+    try:
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(torch.autocast(device.type, enabled=False, cache_enabled=False))
+            # Neither fused attention nor compiled code has a second derivative.
+            stack.enter_context(sdpa_kernel(SDPBackend.MATH))
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
+            stack.enter_context(torch.no_grad())
+            if isinstance(given, FiniteSum):
+                yield _finite_sum(given, flat, replay, history)
+            elif isinstance(given, InexactObjective):
+                yield _inexact(given, flat, replay, history)
+            else:
+                yield _closure(closure, history, batches, noisy)
+        replay.finish()
+    except BaseException as error:
+        replay.undo()
+        if isinstance(error, NonFiniteLoss) and error.row is None:
+            raise NonFiniteLoss(f"{error} {_cause(given, parameters)}") from None
+        raise
+    finally:
+        closure.clear_gradients()
+        torch.clear_autocast_cache()
+
+
+def _finite_sum(
+    problem: FiniteSum, flat: FlatParameters, replay: Replay, history: History
+) -> Objective:
+    task, notice = task_of(problem), DifferenceNotice(history.warned)
+    for module in task.model.modules():
+        replay.watch(module)
+    with replay.evaluation(counts=False):
+        path = choose_path(problem, flat.tensors)
+    ranks, defaults = task.shard.ranks, recipes.FINITE_SUM
+    if path.chunks:
+        oracle = AutogradOracle(path.chunks, replay, notice)
+        return Objective(oracle, flat, ranks, defaults, history, notice, path.chunks.used)
+    assert path.head is not None
+    defaults = recipes.SPARSE_HEAD if path.head.head.features.sparse else defaults
+    return Objective(path.head, path.head.parameters, ranks, defaults, history, notice)
+
+
+def _inexact(
+    given: InexactObjective, flat: FlatParameters, replay: Replay, history: History
+) -> Objective:
+    notice = DifferenceNotice(history.warned)
+    point = InexactPoint(given, flat, replay, notice)
+    point.fingerprint = f"inexact {type(given).__name__}"
+    forced = {"gradient_sample": AllRows()}
+    return Objective(point, flat, Ranks(), recipes.FIXED_CLOSURE, history, notice, forced=forced)
+
+
+def _closure(closure: Closure, history: History, batches: str, noisy: bool) -> Objective:
+    notice = DifferenceNotice(history.warned)
+    point = ClosurePoint(closure, notice)
+    loss, last = point.start.loss, history.loss
+    repeats = last is not None and (
+        abs(loss - last) <= ROUND_OFF_ULPS * closure.parameters.eps * abs(last)
+    )
+    if last is not None and not noisy:
+        score = history.score + (REPEAT_SCORE if repeats else CHANGE_SCORE)
+        score = min(max(score, SCORE_RANGE[0]), SCORE_RANGE[1])
+        history = replace(history, score=score, changes=history.changes + (not repeats))
+    # The first step cannot tell, and a cautious step harms a fixed closure less than the reverse.
+    looks_fixed = noisy or (repeats and history.score > 0)
+    changing = not looks_fixed if batches == "auto" else batches == "changing"
+    point.fingerprint = "changing closure" if changing else f"fixed closure {history.changes}"
+    defaults = recipes.CHANGING_BATCHES if changing else recipes.FIXED_CLOSURE
+    return Objective(
+        point,
+        closure.parameters,
+        closure.ranks,
+        defaults,
+        history,
+        notice,
+        point.used,
+        changing,
+        closure=point,
+    )
+
+
+def _cause(given: Any, parameters: Sequence[Tensor]) -> str:
+    if not all(tensor.isfinite().all() for tensor in parameters):
+        return "A parameter already holds a NaN or an infinity. Initialise the model again."
+    if not isinstance(given, FiniteSum):
+        return "The parameters are finite, so look for a NaN or an infinity in the closure's data."
+    return task_of(given).non_finite_row() or (
+        "The data here holds no NaN or infinity, so the model or the loss overflows or leaves its "
+        "domain. Start from smaller parameters, or scale the features."
+    )

@@ -1,1 +1,0 @@
-"""Value, gradient and curvature products on a sample of rows."""

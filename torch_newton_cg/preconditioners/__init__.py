@@ -1,1 +1,0 @@
-"""Preconditioners, one to a file."""

@@ -1,0 +1,5 @@
+"""Estimators for scikit-learn."""
+
+from .classifier import NewtonCGClassifier
+
+__all__ = ["NewtonCGClassifier"]

@@ -1,0 +1,1 @@
+"""Runs a model and its loss while watching the torch calls that they make."""

@@ -1,0 +1,94 @@
+"""Checks that a loss is a scalar mean and that its targets suit it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..core.errors import NonFiniteLoss
+from ..data.batch import Batch, tensors_in
+from .tape import Call
+
+CLASS_LOSSES = (F.cross_entropy, F.nll_loss)
+
+TargetCheck = Callable[[Call, Tensor, int], None]
+"""`(call, targets, first_row)`: raise if that call of a loss could not take these targets."""
+
+
+def check_scalar(loss: Any, source: str) -> Tensor:
+    if not isinstance(loss, Tensor):
+        raise TypeError(
+            f"{source} must return the loss as a tensor, but returned {type(loss).__name__}. "
+            "Return it as it is, without .item()."
+        )
+    if loss.numel() != 1:
+        raise ValueError(
+            f"{source} must return a scalar, the mean over the rows, but returned shape "
+            f'{tuple(loss.shape)}. Use reduction="mean".'
+        )
+    return loss
+
+
+def check_no_broadcast(call: Call) -> None:
+    """A column against a row compares every output with every target."""
+    is_loss = "loss" in call.name or "entropy" in call.name
+    if not is_loss and call.name.strip("_") not in ("sub", "rsub", "mul", "subtract"):
+        return
+    shapes = [tuple(argument.shape) for argument in call.args[:2] if isinstance(argument, Tensor)]
+    if len(shapes) == 2 and call.function not in CLASS_LOSSES:
+        flat, column = sorted(shapes, key=len)
+        if len(flat) == 1 and flat[0] > 1 and column == (flat[0], 1):
+            raise ValueError(
+                f"The loss combines shapes {shapes[0]} and {shapes[1]}, which broadcast to every "
+                "pair of rows. Give the targets the outputs' shape, as with y.unsqueeze(1)."
+            )
+
+
+def check_mean(loss_fn: Callable[[Any, Any], Tensor], output: Any, batch: Batch) -> None:
+    """A mean stays the same when every row is repeated. A sum doubles."""
+    pair = output, batch.target
+    if not all(isinstance(t, Tensor) and t.shape[:1] == (batch.size,) for t in pair):
+        return
+    with torch.no_grad():
+        once = float(loss_fn(*pair))
+        twice = float(loss_fn(*(torch.cat([tensor, tensor]) for tensor in pair)))
+    if abs(twice - 2 * once) < 0.01 * abs(once):
+        raise ValueError(
+            "loss_fn doubles when the rows are repeated, so it is a sum. Samples and chunks need "
+            'the mean over the rows: use reduction="mean".'
+        )
+
+
+def check_targets(targets: Tensor, low: float, high: float, rule: str, first_row: int = 0) -> None:
+    """Targets must be finite and within the bounds, which `rule` puts in words."""
+    if not targets.numel():
+        return
+    least, most = targets.detach().aminmax()
+    if not (least.isfinite() and most.isfinite()):
+        row = first_row + int(torch.atleast_1d(targets).isfinite().logical_not().nonzero()[0, 0])
+        message = f"Row {row} of the targets holds a NaN or an infinity. Mend that row."
+        raise NonFiniteLoss(message, row)
+    if least < low or most > high:
+        refuse_targets(targets, (targets < low) | (targets > high), rule, first_row)
+
+
+def refuse_targets(targets: Tensor, wrong: Tensor, rule: str, first_row: int) -> None:
+    if wrong.any():
+        row = first_row + int(torch.atleast_1d(wrong).nonzero()[0, 0])
+        raise ValueError(
+            f"Row {row} has the label {targets[wrong][0].item():g}, which is out of range: {rule}. "
+            "Recode the labels."
+        )
+
+
+def first_non_finite(batch: Batch) -> tuple[str, int] | None:
+    """The part of the batch that holds a NaN or an infinity, and the row."""
+    for part, tree in (("inputs", batch.inputs), ("targets", batch.target)):
+        for tensor in tensors_in(tree):
+            if tensor.layout == torch.strided and tensor.ndim and not tensor.isfinite().all():
+                return part, int(tensor.isfinite().logical_not().nonzero()[0, 0])
+    return None

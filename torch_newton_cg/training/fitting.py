@@ -1,0 +1,59 @@
+"""`fit`: a model to its optimum in one call."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..core.checks import check_count
+from .checkpoint import Checkpoint
+from .resume import Resumable
+from .run import FitResult, Run
+
+
+def fit(
+    model: nn.Module,
+    loss_fn: Callable[[Any, Any], Tensor],
+    data: Any,
+    *,
+    weight_decay: float = 0.0,
+    tol: float = 1e-6,
+    max_iter: int = 200,
+    max_passes: float | None = None,
+    log_dir: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    process_group: Any = None,
+    penalize_bias: bool = False,
+    paper: bool = False,
+    **optimizer_options: Any,
+) -> FitResult:
+    """Train `model` in place on `mean loss + weight_decay / 2 * |weights|^2`.
+
+    With `weight_decay = 1 / (C * N)` this is scikit-learn's logistic regression. A fit that stops
+    before it converges draws a `ConvergenceWarning`.
+
+    Args:
+        model, loss_fn, data, process_group: As for `FiniteSum`.
+        weight_decay, tol, max_passes: As for `NewtonCG`.
+        max_iter: The most iterations, those before a resume included.
+        log_dir: A folder for TensorBoard.
+        progress: Show a bar. The default is on a terminal or in a notebook.
+        checkpoint: A file that is saved after each step, and resumed from if it exists.
+        penalize_bias: Penalise biases and other one-dimensional parameters too.
+        paper: Use `NewtonCG.paper`.
+        **optimizer_options: Further keywords of `NewtonCG` or of `FiniteSum`.
+    """
+    check_count("max_iter", max_iter)
+    options = dict(optimizer_options, tol=tol, max_passes=max_passes, process_group=process_group)
+    run = Run(
+        model, loss_fn, data, weight_decay, penalize_bias, paper, progress=progress, **options
+    )
+    file = None if checkpoint is None else Resumable(Checkpoint(checkpoint), run)
+    if file:
+        file.resume()
+    with run.watched(log_dir, progress):
+        return run.solve(max_iter, file.save if file else None)
