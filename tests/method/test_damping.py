@@ -18,7 +18,6 @@ def test_the_shift_follows_the_formula():
     damped = damp(LastStep(best_length=0.7))  # sqrt((36 / 4 + 1600 / 100) / 25) is 1.
     assert damped.strength == pytest.approx(0.1)
     assert damped.shift.tolist() == pytest.approx([0.4, 10.0])
-    assert damped.is_strong
 
 
 def test_the_strength_has_no_units():
@@ -45,7 +44,7 @@ def test_a_larger_gradient_or_a_vanishing_metric_changes_little():
 
 def test_it_is_off_when_the_run_may_end():
     damped = damp(Progress(gap=2e-6))
-    assert (damped.strength, damped.is_strong) == (0, False)
+    assert damped.strength == 0
     assert damped.shift.max() < 1e-12
 
 

@@ -43,7 +43,7 @@ def test_half_the_decrement_below_tol_converges():
     [
         {"gap": 2e-6},
         {"exit": Exit.MAX_ITERATIONS},
-        {"damped": Damped(ZERO, 0.1, is_strong=True)},
+        {"damped": Damped(ZERO, 0.1)},
         {"inverse": SimpleNamespace(trust=0.0)},
         {"curvature_left": 0.3},
         {"rows": 50},

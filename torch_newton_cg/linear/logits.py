@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
@@ -16,9 +15,6 @@ from .hessians import RowHessians, inner
 
 # Elementwise work on logits runs over spans of this many numbers, which stay in the cache.
 SPAN_NUMBERS = 2**18
-# A row's curvature changes by at most exp(2 r) when its logits move by r. Below this r that bound
-# is good enough.
-SHORT_REACH = 0.2
 # A row is huge if its squared norm is this many times the typical one. It fades if the
 # Newton step leaves less than this share of its curvature.
 HUGE, FADING = 16, 0.6
@@ -73,10 +69,6 @@ class LogitSubspace:
         head = self.head
         if head.ranks.max(self._huge_row_fades()):
             return 0.0
-        sizes = [max(-float(m.min()), float(m.max())) if m.numel() else 0.0 for m in self.moves]
-        reach = head.ranks.max(float(coefficients.abs() @ coefficients.new_tensor(sizes)))
-        if reach < SHORT_REACH:
-            return math.exp(-2 * reach)
         before = self._curvatures(self.start(), penalty)
         after = self._curvatures(self._expansions(coefficients), penalty)
         shares = [new / old for old, new in zip(before, after, strict=True) if old > 0]

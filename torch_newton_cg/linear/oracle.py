@@ -25,8 +25,6 @@ from .logits import Expansion, LogitSubspace, expansions
 from .preconditioners.choice import for_head
 from .track import Track, at_end_of
 
-# This share of a draw ignores curvature: a row that is fitted well now may not be after the step.
-UNIFORM_SHARE = 0.005
 # Up to this many logits, the rows' derivatives are kept from the gradient for the line search.
 KEPT_NUMBERS = 2**23
 
@@ -130,7 +128,6 @@ class LinearPoint(Point):
     def rows_by_curvature(self, size: int, rng: Generator) -> Sample:
         head, shard = self.head, self.head.shard
         scores = torch.cat([head.like, *(part.hessians.traces() for part in self._expanded())])
-        scores += UNIFORM_SHARE * scores.mean()
         scores *= head.leverage
         probabilities = inclusion_probabilities(scores, size, head.ranks.sum)
         rows = systematic_draw(probabilities, rng.random())
@@ -141,10 +138,6 @@ class LinearPoint(Point):
 
     def preconditioner(self, curvature: HeadCurvature) -> Preconditioner:
         return for_head(curvature)
-
-    def bias_lever(self) -> float:
-        head = self.head
-        return float(head.metric[-head.outputs :].max() * head.moments[0].square().sum())
 
     def unsampled_curvature(self, size: int) -> Tensor:
         return self.head.peak_metric / size

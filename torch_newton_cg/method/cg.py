@@ -14,8 +14,6 @@ from ..core.vectors import dot, norm
 
 # The most numbers of past residuals that are kept, to hold new ones orthogonal to them.
 BASIS_LIMIT = 2**22
-# Of longer residuals than this, too few would fit to be worth their traffic.
-LONGEST_KEPT = BASIS_LIMIT // 8
 
 
 class Exit(Enum):
@@ -113,7 +111,7 @@ class _Basis:
     """
 
     def __init__(self, like: Tensor, most: int) -> None:
-        capacity = min(BASIS_LIMIT // len(like), most) if len(like) <= LONGEST_KEPT else 0
+        capacity = min(BASIS_LIMIT // len(like), most)
         self.residuals, self.duals = like.new_empty(2, capacity, len(like))
         self.count = 0
 

@@ -26,10 +26,7 @@ OVERSHOT, HELD_BACK, RISE, FALL = 0.5, 0.85, 4, 2
 # While the gradient is sampled, each feature is granted the curvature of this many of its rows, or
 # of one row of the Hessian's sample if that is more.
 BLIND_ROWS = 8
-# Below this the damping of a bias, which has no penalty to compare with, is negligible.
-SLIGHT = 1e-5
 METRIC_MEMORY = 0.5  # The metric falls by no more than this factor in one iteration.
-STEEPEST = 1e3  # A saturated start has no curvature to measure its slope by.
 FACTOR_RANGE = (1e-12, 1e8)
 
 
@@ -40,7 +37,6 @@ class Damped:
     shift: Tensor
     strength: float = 0.0  # mu.
     anchor: float = 0.0
-    is_strong: bool = False  # Whether it may make the Newton decrement much too small.
     state: PartState | None = None  # The damping rule's record for the next iteration.
 
 
@@ -91,7 +87,7 @@ class GradientDamping:
             metric = torch.maximum(metric, METRIC_MEMORY * last.metric)
         scaled = torch.where(metric > 0, gradient.value * (metric + at.decay).rsqrt(), 0)
         loss = max(abs(gradient.loss), at.eps * abs(progress.first_loss or 0.0))
-        slope = min(norm(scaled) / math.sqrt(loss), STEEPEST) if loss else 1.0
+        slope = norm(scaled) / math.sqrt(loss) if loss else 1.0
         slope = min(slope, last.slope)  # In a curved valley the gradient swings widely.
         mu = self.strength * factor * slope
         shift = at.decay.add(metric, alpha=mu)
@@ -100,7 +96,7 @@ class GradientDamping:
             rows = min(gradient.size // BLIND_ROWS + 1, curvature.size)
             shift.add_(at.point.unsampled_curvature(rows))
         state = DampingState(factor=factor, slope=slope, metric=metric)
-        return Damped(shift, mu, is_strong=not _is_slight(at, shift, mu), state=state)
+        return Damped(shift, mu, state=state)
 
 
 def _next_factor(at: Iterate, factor: float) -> float:
@@ -112,14 +108,6 @@ def _next_factor(at: Iterate, factor: float) -> float:
     elif unexplained > HELD_BACK:
         factor /= FALL
     return min(max(factor, FACTOR_RANGE[0]), FACTOR_RANGE[1])
-
-
-def _is_slight(at: Iterate, shift: Tensor, mu: float) -> bool:
-    """Damping that is no larger than the penalty hides little of the decrement."""
-    if not (at.point.knows_each_row and mu < SLIGHT):
-        return False
-    within = ((shift <= 2 * at.decay) | (at.decay == 0)).all()
-    return bool(within) and mu * at.point.bias_lever() < float(at.decay.max())
 
 
 def _round_off(at: Iterate, gradient: Gradient, curvature: Curvature) -> Tensor:

@@ -57,8 +57,8 @@ class Method:
         exact, last = self.curvature == "hessian", at.state[InverseState]
         curvature = at.point.curvature(sample, gauss_newton=not exact)
         damped = self.damping.damp(at, gradient, curvature)
-        if not exact:  # Under strong damping the run cannot end, so a rough matrix will do.
-            curvature = curvature.approximated(damped.shift, rough=damped.is_strong)
+        if not exact:  # Under damping the run cannot end, so a rough matrix will do.
+            curvature = curvature.approximated(damped.shift, rough=damped.strength > 0)
         inverse = last.inverse
         if last.is_due(damped):
             inverse = self.preconditioner.build(curvature, damped.shift, at)

@@ -101,9 +101,6 @@ class Point(ABC):
         """The diagonal curvature that a uniform sample of this size may well have missed."""
         return 0.0
 
-    def bias_lever(self) -> float:
-        return math.inf
-
     def loss_at_origin(self, sample: Sample) -> float:
         """The loss with all parameters at zero. Only for a single layer."""
         raise NotImplementedError

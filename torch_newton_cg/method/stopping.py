@@ -22,8 +22,6 @@ SUSPICIOUS_IDLE, HOPELESS_IDLE = 3, 40
 # The decrement measures the gap only if the curvature outlasts the step. A huge row that is about
 # to be fitted makes the Hessian look steep, and then vanishes from it.
 LASTING_CURVATURE, FAST_CONTRACTION = 0.6, 0.05
-# A gap this far below `tol` needs no such evidence, unless such a row is known to be fading.
-WIDE_MARGIN = 0.003
 # A gap that shrinks by less than this factor is no longer worth following.
 STILL_FALLING = 0.9
 # The loss has fallen by this factor before a run looks for a ray of endless descent, whose far end
@@ -31,7 +29,6 @@ STILL_FALLING = 0.9
 VANISHED, FAR = 1e-4, 1024.0
 # Rounding adds about a twentieth of `sum(H_ii (eps x_i)^2)` to the gap.
 ROUNDING_ALLOWANCE = 20
-STUCK_MARGIN = 100
 
 
 def judge(
@@ -108,8 +105,6 @@ def _gap_is_reliable(
     last_gap, is_closure = at.progress.gap, at.size == 1 and trial.exact
     if is_closure and max(at.tol**2, at.eps) < gap < STILL_FALLING * last_gap:
         return False
-    if gap <= WIDE_MARGIN * at.tol and trial.curvature_left > 0:
-        return True
     if trial.curvature_left < LASTING_CURVATURE:
         return False
     # Without the rows' own curvatures, the only evidence is Newton's fast convergence.
@@ -163,13 +158,9 @@ def _at_round_off(at: Iterate, curvature: Curvature, gap: float, trial: Trial, i
     loss = abs(trial.start_loss)
     nudge = ROUND_OFF_ULPS * at.eps * at.x
     floor = abs(dot(nudge, curvature.diagonal() * nudge))
-    stuck = idle >= SUSPICIOUS_IDLE
-    # The floor leaves out the round-off inside the model, so a stuck run gets a margin if its
-    # Newton step would still remove much of the loss.
-    margin = STUCK_MARGIN if stuck and gap >= loss / STUCK_MARGIN else 1
-    if max(gap, loss) <= margin * floor and at.penalty() <= at.eps * floor:
+    if max(gap, loss) <= floor and at.penalty() <= at.eps * floor:
         return Status.CONVERGED
-    if not stuck:
+    if idle < SUSPICIOUS_IDLE:
         return Status.RUNNING
     invisible = trial.length * gap <= floor + ROUND_OFF_ULPS * at.eps * loss
     if invisible or idle >= HOPELESS_IDLE:

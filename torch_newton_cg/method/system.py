@@ -81,10 +81,7 @@ class System:
     @property
     def measures_gap(self) -> bool:
         """Whether the stop test may take this system's decrement for the Newton decrement."""
-        if self.damped.is_strong or self.inverse is None:
-            return not self.damped.is_strong
-        built_for_other_damping = self.damped.strength > 0 and not self.is_new_inverse
-        return self.inverse.trust > 0 and not built_for_other_damping
+        return not self.damped.strength and (self.inverse is None or self.inverse.trust > 0)
 
     def solve(self, at: Iterate, gradient: Gradient, eta: float, max_iterations: int) -> Solve:
         shift, inverse = self.damped.shift, self.inverse
