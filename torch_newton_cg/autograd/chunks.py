@@ -19,7 +19,7 @@ from .graph import Graph, Recording, loss_gradient
 
 # With no batch size given, a chunk's graph is about this large.
 CHUNK_BYTES, MAX_CHUNK_ROWS = 2**26, 2**14
-# A graph that has been differentiated with a graph of its own is about this many times larger.
+# A graph grows by about this factor when it is differentiated with `create_graph=True`.
 PRODUCT_OVERHEAD = 3
 
 
@@ -55,7 +55,7 @@ class Chunks:
 
     @property
     def couples_rows(self) -> bool:
-        """Whether a row has no loss of its own, because its batch's statistics enter it."""
+        """Whether a row's loss depends on the rest of its batch, as with BatchNorm in training."""
         return any(module.training for module in self._batch_norms)
 
     def fits_memory(self, rows: int) -> tuple[bool, bool]:
@@ -75,7 +75,7 @@ class Chunks:
             yield Chunk(batch.like(self.like), None if weights is None else weights[span])
 
     def evaluate(self, chunk: Chunk) -> tuple[float, Graph]:
-        """The chunk's mass, which is what the loss divided by, and its mean loss."""
+        """Return the chunk's mass (the divisor of its mean loss) and the graph of that loss."""
         recording, batch = Recording(self.parameters), chunk.batch
         with recording.tape:
             output = self.task.output(batch)
@@ -125,7 +125,7 @@ class Chunks:
         return [piece is not None for piece in loss_gradient(loss, self.parameters)]
 
     def _check_all_targets(self, batch: Batch, calls: list[Call]) -> None:
-        """A sample might not meet a wrong label until the parameters have moved."""
+        """Check all labels now: a sample might reach a wrong one only after parameters change."""
         for call in calls:
             check = self.task.target_checks.get(call.function)
             if check and call.args[1:2] and call.args[1] is batch.target:
@@ -133,7 +133,7 @@ class Chunks:
                     check(call, other.target, first_row)
 
     def _used(self, reached: list[bool]) -> list[bool]:
-        """Which parameters any row uses. If the probe missed some, all rows have to be asked."""
+        """Which parameters any row uses. If the first rows missed some, this runs all rows."""
         ranks = self.task.shard.ranks
 
         def anywhere() -> list[bool]:
@@ -149,7 +149,7 @@ class Chunks:
 
 
 def _class_masses(calls: Sequence[Call]) -> Tensor | None:
-    """On hard labels torch divides by the labels' weights, and leaves out the ignored ones."""
+    """Each label's part in the divisor of a mean class loss: its weight, or 0 if it is ignored."""
     found = [call.arguments() for call in calls if call.function in CLASS_LOSSES]
     if len(found) != 1 or found[0]["reduction"] != "mean" or found[0]["target"].is_floating_point():
         return None

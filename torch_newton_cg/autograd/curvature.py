@@ -20,15 +20,15 @@ from .sketch import Sketch, sketch
 
 # Up to this many parameters the matrix itself is cheap enough to form in every iteration.
 TINY = 32
-METRIC_PROBES = 4
+METRIC_PROBES = 4  # Random vectors for estimating the diagonal. The metric need only be rough.
 
 
 @dataclass
 class GraphCurvature:
     """`graphs()` yields each chunk with its share of the mean, kept or computed anew.
 
-    `gradient_at(x)` is the gradient on the same rows, and `without_products(reason)` is told why
-    its differences have to stand in for autograd's products.
+    If autograd has no second derivative, products are finite differences of `gradient_at(x)`, the
+    gradient on the same rows, and `without_products(reason)` is called to report why.
     """
 
     graphs: Callable[[], Iterable[tuple[float, Graph]]]
@@ -76,7 +76,7 @@ class GraphCurvature:
 
     @functools.cached_property
     def matrix(self) -> Tensor:
-        """From n products. Later products use it."""
+        """The dense matrix, from one product for each parameter. Later products use it."""
         columns = torch.stack([self(unit) for unit in torch.eye(len(self.x)).to(self.x)])
         return (columns + columns.T) / 2
 
@@ -100,6 +100,6 @@ class GraphCurvature:
         diagonal = sketched.diagonal.nan_to_num(posinf=0.0)
         if len(self.parameters.tensors) <= 2 and (sketched.layers or sketched.splits):
             return diagonal
-        # A network's weights share their units, and one that is idle now may matter after a step.
+        # Use one value for a whole network: a weight with no curvature now may have some later.
         mean = float(diagonal.mean())
         return torch.full_like(diagonal, mean if math.isfinite(mean) else 0.0)

@@ -21,8 +21,8 @@ from .graph import Graph, loss_gradient
 from .preconditioners.choice import for_graphs
 from .replay import Replay
 
-# Autograd gives no row's own gradient cheaply. Variances come from the spread between this many
-# groups of a sample, and kappa_g and kappa_H from this many single rows.
+# Per-row gradients are expensive in autograd. So variances are estimated from the spread between
+# GROUPS groups of a sample, and kappa_g and kappa_H from PILOT_ROWS single rows.
 GROUPS, PILOT_ROWS = 8, 32
 # Those rows' largest norm is only an estimate of the bound on all rows, so it gets a margin.
 PILOT_MARGIN = 2.0
@@ -30,7 +30,7 @@ POWER_ITERATIONS = 5
 
 
 class AutogradOracle:
-    """Lives for one step, since its replay does."""
+    """The oracle for one optimizer step. Each step needs a new one, with a new `Replay`."""
 
     def __init__(
         self, chunks: Chunks, replay: Replay, without_products: Callable[[str], None]

@@ -1,4 +1,4 @@
-"""Evaluations that repeat exactly, however often one step needs them."""
+"""Making every evaluation of the model within one step repeatable."""
 
 from __future__ import annotations
 
@@ -27,8 +27,8 @@ class RandomState:
 class Replay:
     """Gives every evaluation in a step the same dropout masks and the same buffers to start from.
 
-    The step then leaves both as its first evaluation did, so that masks change and BatchNorm's
-    statistics advance once a step.
+    After the step, the random state and the buffers are as the first evaluation left them. So the
+    masks change, and BatchNorm's statistics advance, once per step.
     """
 
     def __init__(self, device: torch.device) -> None:
@@ -39,7 +39,7 @@ class Replay:
         self.after: dict[tuple[nn.Module, str], Tensor] = {}
 
     def watch(self, module: nn.Module) -> None:
-        """Note the module's own buffers, before it first runs."""
+        """Save the module's own buffers, before it first runs."""
         if module.training:
             for name, buffer in module.named_buffers(recurse=False):
                 if (module, name) not in self.before:
@@ -47,7 +47,7 @@ class Replay:
 
     @contextlib.contextmanager
     def evaluation(self, counts: bool = True) -> Iterator[None]:
-        """One evaluation. The first that `counts` is the one whose effects last."""
+        """Wrap one evaluation. Only the first with `counts=True` has lasting side effects."""
         self.undo()
         yield
         if counts and self.end is None:

@@ -1,8 +1,9 @@
 """Cheap random estimates of the curvature: Kronecker factors for layers, a diagonal for the rest.
 
-Noise with the covariance of the loss's own Hessian, sent back through the model, has the
-Gauss-Newton matrix as its covariance. A loss that does not split sends back its gradient instead,
-divided by the root of the loss to give it the same units.
+Draw noise whose covariance is the loss's Hessian in the model's outputs, and backpropagate it. The
+result has the Gauss-Newton matrix as its covariance. This needs a loss that "splits" into a model
+and known convex terms. Any other loss uses its gradient instead, divided by the square root of the
+loss to give it the same units.
 """
 
 from __future__ import annotations
@@ -36,7 +37,7 @@ class Factors:
 class Sketch:
     layers: list[Factors]
     diagonal: Tensor  # For all parameters, those of layers included.
-    splits: bool
+    splits: bool  # Whether the loss splits into a model and known convex terms.
 
 
 def sketch(
@@ -56,7 +57,9 @@ def sketch(
         if graph.opaque:
             continue
         splits = splits or bool(graph.terms)
-        draws = [_send_back(graph, generator) for _ in range(probes if graph.terms else 1)]
+        draws = [
+            _backpropagate_noise(graph, generator) for _ in range(probes if graph.terms else 1)
+        ]
         count = len(parameters.tensors)
         for draw in draws:
             squares.add_(parameters.join(draw[:count]).square(), alpha=share / len(draws))
@@ -85,8 +88,8 @@ def sketch(
     return Sketch(layers, parameters.join(pieces), bool(ranks.max(splits)))
 
 
-def _send_back(graph: Graph, generator: torch.Generator) -> Sequence[Tensor | None]:
-    """One draw, as it arrives at each parameter and then at each layer's output."""
+def _backpropagate_noise(graph: Graph, generator: torch.Generator) -> Sequence[Tensor | None]:
+    """Backpropagate one draw of noise. Return its gradients at parameters, then layer outputs."""
     targets = [*graph.parameters.tensors, *(layer.output for layer in graph.layers)]
     if not graph.terms:
         size = graph.loss.detach().abs()

@@ -82,7 +82,7 @@ class Batch:
         return self.map(lambda t: t.to(parameter if t.is_floating_point() else parameter.device))
 
     def through(self, model: Callable[..., Any], keywords: frozenset[str] | None) -> Any:
-        """The model's output. A dict is spread if its keys are among `keywords` (None: any)."""
+        """Call the model. A dict becomes keyword arguments if `keywords` (None: any) allows it."""
         if len(self.inputs) == 1 and isinstance(self.inputs[0], Mapping):
             named = self.inputs[0]
             if keywords is None or keywords.issuperset(named):

@@ -13,7 +13,7 @@ from .batch import Batch
 from .rows import BatchRows, Rows, TensorRows, as_tensors
 from .samplers import Coverage, coverage
 
-# Rows to a batch for an iterable data set that comes without a loader.
+# The batch size for an iterable data set that comes without a loader.
 ITERABLE_BATCH = 256
 
 
@@ -44,7 +44,7 @@ def _holds_columns(data: tuple[Any, ...] | list[Any]) -> bool:
 
 
 def _as_tensor_rows(loader: DataLoader[Any], covered: Coverage) -> TensorRows | None:
-    """Go straight to the tensors of a plain `TensorDataset`, not through it row by row."""
+    """Use the tensors of a plain `TensorDataset` directly, instead of indexing it row by row."""
     dataset, indices = loader.dataset, covered.indices
     while type(dataset) is Subset:
         outer = torch.as_tensor(dataset.indices, dtype=torch.long)
@@ -76,8 +76,8 @@ def _read_once(loader: Iterable[Any], memory_budget: int) -> BatchRows:
 class LoaderRows:
     """Rows of a map-style data set, read with the loader's `collate_fn` and its workers.
 
-    The workers start once. A whole pass is kept if it fits the budget, which also fixes one draw
-    of any random augmentation.
+    The workers start once. A full pass is cached if it fits the memory budget, which also freezes
+    any random augmentation.
     """
 
     def __init__(self, loader: DataLoader[Any], covered: Coverage, memory_budget: int) -> None:
@@ -122,7 +122,7 @@ class LoaderRows:
                 self.kept = kept
 
     def stream(self, rows: Tensor | None, batch_size: int) -> Iterator[Batch]:
-        """Read without keeping anything."""
+        """Read without caching."""
         rows = torch.arange(self.length) if rows is None else rows
         indices = rows if self.indices is None else self.indices[rows]
         plan = [chunk.tolist() for chunk in indices.split(batch_size) if len(chunk)]

@@ -18,7 +18,7 @@ class Rows(Protocol):
 
     @property
     def batch_size(self) -> int | None:
-        """The most rows that the user lets through the model at once, if stated."""
+        """The user's limit on the rows in one forward pass, if there is one."""
 
     def __len__(self) -> int: ...
 

@@ -17,7 +17,7 @@ ENDLESS = 100
 
 @dataclass(frozen=True)
 class Coverage:
-    """`indices` in ascending order, or None for all, and how much each of them counts."""
+    """The rows that a loader covers: sorted `indices` (None for all), and their `weights`."""
 
     batch_size: int | None
     indices: Tensor | None = None
@@ -25,13 +25,15 @@ class Coverage:
 
 
 def coverage(loader: data.DataLoader[Any]) -> Coverage:
-    """`drop_last` and shuffling only shape the batches, so they leave the objective as it is."""
+    """Find the loader's rows. `drop_last` and shuffling do not affect the objective."""
     batch_sampler: Any = loader.batch_sampler
     length = len(loader.dataset)  # type: ignore[arg-type]
     if type(batch_sampler) is not data.BatchSampler:
         batches = _one_epoch(batch_sampler, length)
         largest = max(map(len, batches), default=1)
-        return Coverage(largest, _stable(itertools.chain(*batches), batch_sampler, length, True))
+        return Coverage(
+            largest, _indices_if_repeatable(itertools.chain(*batches), batch_sampler, length, True)
+        )
 
     sampler: Any = batch_sampler.sampler
     batch_size = batch_sampler.batch_size
@@ -45,7 +47,9 @@ def coverage(loader: data.DataLoader[Any]) -> Coverage:
         # It pads the last round with repeats, which would count twice.
         unpadded = len(range(sampler.rank, length, sampler.num_replicas))
         return Coverage(batch_size, _sorted(itertools.islice(sampler, unpadded)))
-    return Coverage(batch_size, _stable(_one_epoch(sampler, length), sampler, length, False))
+    return Coverage(
+        batch_size, _indices_if_repeatable(_one_epoch(sampler, length), sampler, length, False)
+    )
 
 
 def _one_epoch(sampler: Iterable[Any], length: int) -> list[Any]:
@@ -59,8 +63,10 @@ def _one_epoch(sampler: Iterable[Any], length: int) -> list[Any]:
     return epoch
 
 
-def _stable(first: Iterable[int], sampler: Iterable[Any], length: int, batched: bool) -> Tensor:
-    """The sorted indices, once a second epoch has covered the same ones."""
+def _indices_if_repeatable(
+    first: Iterable[int], sampler: Iterable[Any], length: int, batched: bool
+) -> Tensor:
+    """The sorted indices. Raises unless a second epoch covers the same ones."""
     with torch.random.fork_rng(devices=[]):
         torch.rand(1)  # Otherwise the second epoch would repeat the first one's draws.
         epoch = _one_epoch(sampler, length)

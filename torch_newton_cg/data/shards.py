@@ -1,4 +1,4 @@
-"""Rows spread over the ranks of a process group. One process is the case without a group."""
+"""Rows spread over the ranks of a process group. Without a group there is a single rank."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-# Up to this many numbers on all ranks together, a reduction is bound by latency, and sending them
-# to every rank takes a single round.
+# Up to this many elements on all ranks together, a reduction is limited by latency. So each rank
+# sends its tensor to all others, which takes one round, and reduces them locally.
 GATHERED_NUMBERS = 2**16
 # A rank that sleeps in a collective can take milliseconds to wake, so it polls for this long first.
 POLLING_SECONDS = 0.05
@@ -52,7 +52,7 @@ class Ranks:
         return float(self._reduce(torch.tensor([number], dtype=torch.float64), "MAX"))
 
     def gather(self, value: Any) -> list[Any]:
-        """Each rank's value, for the few small facts that ranks agree on before they start."""
+        """Each rank's value. It is pickled, so this is for small or infrequent messages."""
         values = [value] * self.count
         if self.count > 1:
             dist.all_gather_object(values, value, self.group)
@@ -60,7 +60,7 @@ class Ranks:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """If the block raises on one rank, it raises on all. It must hold no collective."""
+        """If the block raises on one rank, raise on all. The block must not call a collective."""
         try:
             yield
         except Exception as error:
@@ -78,9 +78,9 @@ class Ranks:
         return buffer.to(tensor.device)
 
     def share_out(self, stack: Tensor, work: Callable[[Tensor, slice], Tensor]) -> Tensor:
-        """`work(part, span)` on the sum of the ranks' stacks, with one span of it for each rank.
+        """Sum `stack` over the ranks, and have each rank apply `work(part, span)` to one slice.
 
-        The result has the shape of the stack, which is overwritten.
+        Every rank gets the whole result, which has the shape of `stack`. `stack` is overwritten.
         """
         if not 1 < self.count <= len(stack) or self._needs_gpu(stack):
             return work(self.sum(stack), slice(None))
@@ -134,7 +134,7 @@ class Shard:
         self.offset, self.total = sum(lengths[: ranks.rank]), sum(lengths)
 
     def own(self, rows: Tensor | None) -> Tensor | None:
-        """Those of the given rows that lie here, numbered from 0."""
+        """Those of the given rows that are on this rank, as local indices."""
         if rows is None or self.ranks.count == 1:
             return rows
         return rows[(rows >= self.offset) & (rows < self.offset + self.length)] - self.offset

@@ -1,4 +1,4 @@
-"""Facts about the CPU that decide which kernel is fastest. Timing them would make runs differ."""
+"""CPU features that decide which kernel to use. Choosing by timing would not be reproducible."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import torch
 
 @functools.cache
 def _capabilities() -> Mapping[str, object]:
-    """None are known without oneDNN, which has those kernels, or in an older torch."""
+    """Empty in an older torch, or without oneDNN, which provides the kernels that use them."""
     known = torch.backends.mkldnn.is_available() and hasattr(torch.cpu, "get_capabilities")
     return torch.cpu.get_capabilities() if known else {}
 

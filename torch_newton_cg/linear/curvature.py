@@ -18,24 +18,24 @@ from .hessians import RowHessians
 from .rounded import RoundedBlock, is_exact_enough, is_faster_rounded, rounded_blocks
 from .thinned import Thinning, may_thin
 
-# How many times faster a rounded product is.
+# How many times faster a Hessian product is in bfloat16.
 ROUNDED_SPEED = 2.5
-# A sample of up to this many bytes is gathered once, and not for each product.
+# A sample of up to this many bytes is copied out of the features once, not for each product.
 GATHERED_BYTES = 2**24
 # Outputs are alike while a typical row's curvatures for them lie within this factor.
-ALIKE = 4
+ALIKE_FACTOR = 4
 
 
 @dataclass
 class HeadCurvature:
-    """`sum_i hessians_i (x) x_i x_i'` over this rank's `rows`, with the sample's weights inside."""
+    """`sum_i hessians_i (x) x_i x_i'` over this rank's `rows`. `hessians` include the weights."""
 
     head: Head
     sample: Sample
     rows: Tensor | None
     hessians: RowHessians
     meter: Meter
-    speed: float = 1.0  # Of a product, against an exact one.
+    speed: float = 1.0  # How many times faster a product is than an exact one.
     rounded: list[tuple[slice, RoundedBlock]] | None = None
     thinning: Thinning | None = None
 
@@ -59,7 +59,7 @@ class HeadCurvature:
 
     @functools.cached_property
     def traces(self) -> Tensor:
-        """Of each output's block."""
+        """The trace of each output's diagonal block of the Hessian."""
         norms = self.head.square_norms
         return self.head.ranks.sum(
             self.row_diagonals @ (norms if self.rows is None else norms[self.rows])
@@ -67,14 +67,14 @@ class HeadCurvature:
 
     @functools.cached_property
     def outputs_alike(self) -> bool:
-        """Whether one matrix can stand for all outputs, as it can before anything is fitted."""
+        """Whether all outputs can share one block, as they can at the start of a fit."""
         head = self.head
         if head.has_one_hessian:
             return True
         least, most = head.ranks.total(
             *(wide_sum(part) for part in (self.row_diagonals.amin(0), self.row_diagonals.amax(0)))
         )
-        return most <= ALIKE * least
+        return most <= ALIKE_FACTOR * least
 
     @property
     def eps(self) -> float:
@@ -117,17 +117,17 @@ class HeadCurvature:
             speed = thinning.speed(self.size)
         rounds = speed < ROUNDED_SPEED and is_faster_rounded(head, self.size)
         if rounds and is_exact_enough(head, self.traces, shift):
-            return self._but(rounded=rounded_blocks(head, self.rows), speed=ROUNDED_SPEED)
-        return self._but(thinning=thinning, speed=speed) if speed > 1 else self
+            return self._copy_with(rounded=rounded_blocks(head, self.rows), speed=ROUNDED_SPEED)
+        return self._copy_with(thinning=thinning, speed=speed) if speed > 1 else self
 
-    def _but(self, **changes: object) -> HeadCurvature:
-        """Like `replace`, but it keeps all that is cached."""
+    def _copy_with(self, **changes: object) -> HeadCurvature:
+        """Like `dataclasses.replace`, but it keeps the cached properties."""
         changed = copy.copy(self)
         vars(changed).update(changes)
         return changed
 
     def diagonal(self) -> Tensor:
-        """On centred features, since the preconditioners remove the centre exactly."""
+        """The diagonal on centred features, since the preconditioners handle the centre exactly."""
         self.meter.charge(self.size)
         head, weights = self.head, self.row_diagonals
         total = head.like.new_zeros(head.outputs, head.width)
@@ -135,7 +135,8 @@ class HeadCurvature:
             total += block.squared(head.moments[0]).transposed_times(weights[:, span])
         total, masses = head.ranks.sum(total), head.ranks.sum(self.masses[:, 0])
         total = total.addr_(masses, head.constant_squares)
-        if head.loss.shift_invariant:  # The same for all classes, to keep the flat direction apart.
+        # Equal for all classes, to preserve softmax's flat direction.
+        if head.loss.shift_invariant:
             total, masses = (part.amin(0).expand_as(part) for part in (total, masses))
         return torch.cat([total.flatten(), masses]) if head.trains_bias else total.flatten()
 

@@ -47,7 +47,7 @@ def linear_oracle(task: Task, parameters: Sequence[Tensor]) -> LinearOracle | No
         extract = _extract(task, layer)
     if not all(ranks.gather(extract is not None)) or extract is None:
         return None
-    # A rank with no rows has seen no loss, and learns it from one that has.
+    # A rank with no rows has not called the loss, so it gets the details from another rank.
     first = extract.first
     mine = first and (first.loss, first.options, first.target[:0].cpu(), extract.features.sparse)
     function, options, no_targets, sparse = next(filter(None, ranks.gather(mine)))
@@ -134,7 +134,7 @@ def _in_place(rows: TensorRows, first: Reading, like: Tensor) -> Extract:
 def _store(
     task: Task, first: Reading, later: Iterator[Reading | None], like: Tensor
 ) -> Extract | None:
-    """Keep the features in memory. Over the budget, read raw ones again and put others on disk."""
+    """Keep the features in memory if they fit. If not, reread raw ones and put others on disk."""
     rows, shape = task.rows, (len(task.rows), like.shape[1])
     if first.features.layout != torch.strided:
         return None
@@ -167,10 +167,10 @@ def _store(
 
 
 def _on_disk(shape: tuple[int, int], like: Tensor) -> Tensor:
-    """A matrix in a temporary file that has no name, so that it goes when the process does."""
+    """A matrix in an unnamed temporary file, which is deleted when the process ends."""
     size = shape[0] * shape[1] * like.element_size()
     with tempfile.TemporaryFile() as file:
-        try:  # Writing to a mapped hole on a full disk would kill the process.
+        try:  # Allocate now: on a full disk, writing to a sparse mapped file kills the process.
             for start in range(0, size, 2**24):
                 file.write(bytes(min(2**24, size - start)))
             file.flush()
@@ -194,7 +194,7 @@ def _equal(a: Any, b: Any) -> bool:
 
 @contextlib.contextmanager
 def _backbone_in_eval_mode(model: nn.Module) -> Iterator[list[str]]:
-    """Yields the names of the layers for which that makes a difference."""
+    """Put the frozen modules in eval mode, and yield the names of those that it affects."""
     frozen = [
         module
         for module in model.modules()

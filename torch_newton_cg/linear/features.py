@@ -12,14 +12,14 @@ from torch import Tensor
 
 from .cpu import blas_leaves_units_idle
 
-# A block is read from memory once and from the cache for its second product.
+# A block is small enough to stay in the CPU cache between its forward and backward products.
 BLOCK_BYTES = 2**23
 # With fewer outputs than this, BLAS shares one product badly among its threads, so each thread
 # gets a product of its own.
-THIN = 256
-# Rows that are added one by one, before their sums are. Few enough to keep round-off small.
-BAG = 256
-# Below these sizes oneDNN pads the outputs, or compiles, for longer than it saves.
+MANY_OUTPUTS = 256
+# `embedding_bag` sums this many rows at a time, few enough to keep round-off small.
+BAG_ROWS = 256
+# With fewer outputs or elements, oneDNN's padding and compilation cost more time than it saves.
 CONVOLVED_OUTPUTS, CONVOLVED_NUMBERS = 8, 2**19
 
 
@@ -46,7 +46,7 @@ class Features(Protocol):
     def sparse(self) -> bool: ...
 
     def blocks(self, rows: Tensor | None) -> Iterator[tuple[slice, Block]]:
-        """The rows in blocks, each with its place among them, valid until the next is read."""
+        """Yield each block with its slice of `rows`. A block is valid until the next is read."""
 
 
 class DenseBlock:
@@ -62,7 +62,7 @@ class DenseBlock:
         if self._suits_convolution(len(weights)):
             image = self.matrix[None, :, None].permute(0, 3, 1, 2)
             return F.conv2d(image, weights[..., None, None])[0, :, :, 0].contiguous()
-        if self.pieces is None or len(weights) >= THIN:
+        if self.pieces is None or len(weights) >= MANY_OUTPUTS:
             return weights @ self.matrix.T
         if len(weights) == 1:
             return torch.bmm(self.pieces, weights.T.expand(len(self.pieces), -1, -1)).view(1, -1)
@@ -72,13 +72,13 @@ class DenseBlock:
     def transposed_times(self, slopes: Tensor) -> Tensor:
         if len(slopes) == 1 and self.pieces is not None:
             return _weighted_sum(self.matrix, slopes[0])[None]
-        if self.pieces is None or len(slopes) >= THIN:
+        if self.pieces is None or len(slopes) >= MANY_OUTPUTS:
             return slopes @ self.matrix
         split = slopes.unflatten(1, (len(self.pieces), -1)).transpose(0, 1).contiguous()
         return torch.bmm(split, self.pieces).sum(0)
 
     def squared(self, centre: Tensor, basis: Tensor | None = None) -> Block:
-        if basis is None:  # The loss is torch's one kernel that subtracts and squares.
+        if basis is None:  # `mse_loss` subtracts and squares in a single kernel.
             return DenseBlock(
                 F.mse_loss(self.matrix, centre.expand_as(self.matrix), reduction="none")
             )
@@ -88,16 +88,16 @@ class DenseBlock:
         return self.matrix
 
     def _suits_convolution(self, outputs: int) -> bool:
-        """A 1 x 1 convolution is torch's way to oneDNN's float32 product."""
+        """Whether to multiply by a 1 x 1 convolution, which torch runs in oneDNN, not BLAS."""
         large = outputs >= CONVOLVED_OUTPUTS and self.matrix.numel() >= CONVOLVED_NUMBERS
         plain = self.matrix.is_cpu and self.matrix.dtype == torch.float32
         return large and plain and blas_leaves_units_idle()
 
 
 def _weighted_sum(matrix: Tensor, weights: Tensor) -> Tensor:
-    """`embedding_bag` does this at the speed of memory, and BLAS at less than half of it."""
+    """`weights @ matrix`. `embedding_bag` is over twice as fast at this as BLAS."""
     rows = torch.arange(len(matrix))
-    bags = rows[::BAG].contiguous()
+    bags = rows[::BAG_ROWS].contiguous()
     return F.embedding_bag(rows, matrix, bags, mode="sum", per_sample_weights=weights).sum(0)
 
 
@@ -152,7 +152,7 @@ class StreamedFeatures:
 
 
 def fast_transpose(matrix: Tensor) -> Tensor:
-    """With a third axis torch copies on all threads, and not through its serial 2-d transpose."""
+    """A contiguous transpose. The extra axis avoids torch's single-threaded 2-d kernel."""
     return matrix.T[None].contiguous()[0]
 
 

@@ -14,11 +14,11 @@ from ..data.shards import Shard
 from .families.base import RowLoss
 from .features import Block, Features
 
-# Column statistics shape the curvature and the draws, never a gradient, so some rows will do.
+# Column statistics affect only the curvature and the sampling, so a subset of the rows is enough.
 STATISTICS_ROWS = 4096
-# A column is not rare if its largest square is within this factor of its mean one.
-ORDINARY_PEAK = 36
-# A column that strays no further than this from its computed centre is constant.
+# A column counts as a rare feature if its largest square exceeds its mean square by this factor.
+RARE_COLUMN_RATIO = 36
+# A column is constant if its standard deviation is within this many ulps of its mean.
 CONSTANT_ULPS = 64
 
 
@@ -40,10 +40,10 @@ class Head:
         self.rounding_budget = rounding_budget
         self.like = weight.detach().new_empty(0)
         self.trains_bias = trains_bias
-        self.has_one_hessian = self.outputs == 1 or loss.quadratic  # The same for all outputs.
+        self.has_one_hessian = self.outputs == 1 or loss.quadratic  # Shared by all outputs.
         self.fixed_bias = None if trains_bias or bias is None else bias.detach()[:, None]
         with self.ranks.together():
-            self.square_norms = self._scan()
+            self.square_norms = self._row_square_norms()
         largest = float(self.square_norms.max()) if shard.length else 0.0
         self.largest_norm = math.sqrt(self.ranks.max(largest) + trains_bias)
 
@@ -69,7 +69,7 @@ class Head:
         return logits
 
     def pull_back(self, slopes: Iterator[tuple[Block, Tensor]]) -> Tensor:
-        """The sum over all ranks of each block's Jacobian, transposed, times its slopes."""
+        """Backpropagate each block's slopes to the parameters, and sum over blocks and ranks."""
         total = self.like.new_zeros(self.outputs * (self.width + self.trains_bias))
         weight, bias = self.split(total)
         for block, block_slopes in slopes:
@@ -81,18 +81,18 @@ class Head:
     def completed(self, total: Tensor) -> Tensor:
         """This rank's part of a gradient or a product, summed over all ranks."""
         weight, bias = self.split(total)
-        if self.loss.shift_invariant:  # Only round-off lies along softmax's flat direction.
+        if self.loss.shift_invariant:  # Remove the mean over the classes, which is only round-off.
             weight -= weight.mean(0)
             if bias is not None:
                 bias -= bias.mean()
         return self.ranks.sum(total)
 
     def jacobian_squares(self, rows: Tensor | slice = slice(None)) -> Tensor:
-        """The rows' squared norms with the bias's 1."""
+        """The rows' squared norms, plus 1 if the bias is trained."""
         return self.square_norms[rows] + int(self.trains_bias)
 
-    def _scan(self) -> Tensor:
-        """Each row's squared norm: they bound the rows never sampled."""
+    def _row_square_norms(self) -> Tensor:
+        """Each row's squared norm, used to bound the gradients of rows that are not sampled."""
         norms = self.like.new_empty(self.shard.length)
         for span, block in self.features.blocks(None):
             if self.features.sparse:
@@ -111,20 +111,23 @@ class Head:
 
     @functools.cached_property
     def typical_square_norm(self) -> float:
-        """Among this rank's rows that are not zero."""
+        """The median squared norm of this rank's nonzero rows, from a subset of them."""
         some = self.square_norms[:: self.shard.length // STATISTICS_ROWS + 1]
         return float(some[some > 0].median()) if some.any() else 0.0
 
     @functools.cached_property
     def _some_rows(self) -> tuple[Tensor | None, float]:
-        """Evenly spaced rows here, and the number of such rows on all ranks."""
+        """Evenly spaced rows of this rank, and the number of such rows on all ranks."""
         stride = 1 if self.features.sparse else max(self.shard.total // STATISTICS_ROWS, 1)
         rows = torch.arange(0, self.shard.length, stride)
         return rows if stride > 1 else None, self.ranks.total(len(rows))[0]
 
     @functools.cached_property
     def moments(self) -> tuple[Tensor, Tensor]:
-        """Each column's centre, and its mean square about it. Only a bias can undo a centre."""
+        """Each column's centre and mean square about it.
+
+        The centre is the mean, or 0 if the features are sparse or no bias is trained.
+        """
         (rows, count), like = self._some_rows, self.like
         centre, spread = like.new_zeros(self.width), like.new_zeros(self.width)
         if self.trains_bias and not self.features.sparse:
@@ -150,7 +153,7 @@ class Head:
 
     @functools.cached_property
     def peak_metric(self) -> Tensor:
-        """The same for one row that holds each column's most unusual value."""
+        """Like `metric`, for a single row that holds each column's most extreme value."""
         peaks = self._peaks
         return self._as_curvature(torch.where(peaks > 0, peaks, peaks.median()))
 
@@ -175,8 +178,8 @@ class Head:
     def leverage(self) -> Tensor:
         """Each row's squared norm in standardised columns: large where it holds a rare feature."""
         centre, spread = self.moments
-        if ((self._peaks > 0) & (self._peaks <= ORDINARY_PEAK * spread)).all():
-            # No column is rare, so the norms tell as much without another pass.
+        if ((self._peaks > 0) & (self._peaks <= RARE_COLUMN_RATIO * spread)).all():
+            # No feature is rare, so the rescaled norms are as good, and they save a pass.
             scores = self.square_norms * (self.width / (spread + centre * centre).sum())
             return scores.add_(1).clamp_(max=self.shard.total)
         spread = spread + self.constant_squares

@@ -32,7 +32,7 @@ def inner(u: Tensor, v: Tensor) -> Tensor:
 
 
 def _pairwise(vectors: Sequence[Tensor], weights: Tensor) -> list[Tensor]:
-    """Plain dot products: a matrix product this thin is slower."""
+    """Weighted dot products of all pairs. For so few vectors a matrix product is slower."""
     return [inner(weighted, v) for weighted in (u * weights for u in vectors) for v in vectors]
 
 
@@ -60,7 +60,7 @@ class RowHessians(PerRow):
 
     @property
     def coupled(self) -> SoftmaxHessians | None:
-        """The terms between a row's outputs. Only softmax has any."""
+        """These Hessians if they have off-diagonal terms, as only softmax's do, or else None."""
         return None
 
 
@@ -90,7 +90,7 @@ class SoftmaxHessians(RowHessians):
         return (1 - self.p).mul_(self.p).sum(0).mul_(self.scale)
 
     def diagonal(self) -> Tensor:
-        major = self.p.round()  # 1 for a class above a half, whose 1 - p would be round-off.
+        major = self.p.round()  # 1 where p > 0.5. There `1 - p` is inexact, so sum the others.
         result = torch.addcmul(self.p, self.p, major, value=-1)
         others = result.sum(0)
         return result.fill_(1).sub_(self.p).lerp_(others, major).mul_(self.p).mul_(self.scale)

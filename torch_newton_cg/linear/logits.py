@@ -13,11 +13,11 @@ from .families.base import RowLoss
 from .head import Head
 from .hessians import RowHessians, inner
 
-# Elementwise work on logits runs over spans of this many numbers, which stay in the cache.
+# Elementwise work on logits is done this many elements at a time, to stay in the CPU cache.
 SPAN_NUMBERS = 2**18
-# A row is huge if its squared norm is this many times the typical one. It fades if the
-# Newton step leaves less than this share of its curvature.
-HUGE, FADING = 16, 0.6
+# A row is an outlier if its squared norm is this many times the median. It loses its curvature if
+# less than this share remains after the Newton step.
+OUTLIER_FACTOR, FADED_SHARE = 16, 0.6
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Expansion:
 def expansions(
     loss: RowLoss, logits: Tensor, moves: Iterable[tuple[float, Tensor]] = ()
 ) -> Iterator[Expansion]:
-    """At the logits plus each of `moves` times its coefficient."""
+    """Expand the loss, span by span, at `logits` plus each move times its coefficient."""
     moves, length = list(moves), max(SPAN_NUMBERS // len(logits), 1)
     for start in range(0, logits.shape[1], length):
         span = slice(start, start + length)
@@ -67,7 +67,7 @@ class LogitSubspace:
 
     def curvature_left(self, coefficients: Tensor, penalty: float) -> float:
         head = self.head
-        if head.ranks.max(self._huge_row_fades()):
+        if head.ranks.max(self._outlier_loses_curvature()):
             return 0.0
         before = self._curvatures(self.start(), penalty)
         after = self._curvatures(self._expansions(coefficients), penalty)
@@ -75,7 +75,7 @@ class LogitSubspace:
         return min(shares, default=1.0)
 
     def _curvatures(self, parts: Iterable[Expansion], penalty: float) -> tuple[float, float]:
-        """Along the first direction, and the trace."""
+        """The curvature along the first direction, and the Hessian's trace."""
         head, along, trace = self.head, 0.0, 0.0
         for part in parts:
             along += float(part.hessians.gram([self.moves[0][:, part.span]])[0])
@@ -83,10 +83,10 @@ class LogitSubspace:
         along, trace = head.ranks.total(along, trace)
         return along / head.shard.total + penalty, trace
 
-    def _huge_row_fades(self) -> bool:
-        """A row that outweighs all ordinary ones for some output may block a direction alone."""
+    def _outlier_loses_curvature(self) -> bool:
+        """Whether an outlier that dominates an output's curvature loses it in the Newton step."""
         head = self.head
-        rows = (head.square_norms > HUGE * head.typical_square_norm).nonzero()[:, 0]
+        rows = (head.square_norms > OUTLIER_FACTOR * head.typical_square_norm).nonzero()[:, 0]
         if not len(rows):
             return False
         loss, logits = head.loss.select(rows), self.logits[:, rows]
@@ -94,7 +94,7 @@ class LogitSubspace:
         after = loss.hessians(logits + self.moves[0][:, rows]).diagonal()
         masses = sum(part.hessians.diagonal().sum(1, keepdim=True) for part in self.start())
         heavy = before * head.square_norms[rows] > head.typical_square_norm * masses
-        return bool((heavy & (after < FADING * before)).any())
+        return bool((heavy & (after < FADED_SHARE * before)).any())
 
     def _expansions(self, coefficients: Tensor) -> Iterator[Expansion]:
         moves = zip(coefficients.tolist(), self.moves, strict=True)

@@ -76,7 +76,7 @@ class LinearPoint(Point):
         count = head.shard.length if rows is None else len(rows)
         logits = self._logits(sample) if known else self.x.new_empty(head.outputs, count)
         parts: list[Expansion] = []
-        sums = [0.0, 0.0]  # Of the losses, and of the squared norms of a sample's gradients.
+        sums = [0.0, 0.0]  # The sums of the losses and of the rows' squared gradient norms.
 
         def slopes() -> Iterator[tuple[Block, Tensor]]:
             for span, block in head.features.blocks(rows):
@@ -144,7 +144,7 @@ class LinearPoint(Point):
 
     def kappa_g(self, tight: bool) -> float:
         if not tight:
-            return self._kappa_g_unseen
+            return self._kappa_g_from_norms
         slopes = self.head.loss.expand(self._logits(self.everything))[1]
         return math.sqrt(self._largest(slopes.square().sum(0) * self.head.jacobian_squares()))
 
@@ -156,7 +156,7 @@ class LinearPoint(Point):
         return self._largest(norms * head.jacobian_squares())
 
     @functools.cached_property
-    def _kappa_g_unseen(self) -> float:
+    def _kappa_g_from_norms(self) -> float:
         """A bound from the rows' norms alone, by Cauchy-Schwarz."""
         head = self.head
         weight, bias = head.split(self.x)

@@ -1,4 +1,4 @@
-"""Some pairs of a row and a class, with softmax's Hessian on them."""
+"""Softmax's Hessian on a sample of the (row, class) pairs."""
 
 from __future__ import annotations
 
@@ -9,22 +9,23 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-# Multiples of these two cover the unit square evenly, and stand in for random numbers.
+# The strides of the R2 low-discrepancy sequence, which is used in place of random numbers.
 ROW_STRIDE, CLASS_STRIDE = 0.7548776662466927, 0.5698402909980532
 
 
 class Pairs:
-    """Drawn from `weights` (K, m), the probabilities times their rows' scales, in order of class.
+    """Pairs in order of class, drawn by `weights` (K, m): probabilities times row scales.
 
-    A pair's chance is `weights / certain`, and a kept weight is divided by it. Each row's Hessian
-    is then a softmax's again, so it is still semidefinite, and flat along the sum of the classes.
+    A pair is kept with probability `min(1, weights / certain)`, and its weight is divided by that.
+    Each row's Hessian keeps the form of a softmax Hessian, so it is still positive semidefinite,
+    and flat along the sum of the classes.
     """
 
     def __init__(self, weights: Tensor, certain: Tensor) -> None:
         outputs, self.count = weights.shape
-        luck = _strided(outputs, CLASS_STRIDE, weights)[:, None]
-        luck = (luck + _strided(self.count, ROW_STRIDE, weights)).frac_()
-        self.classes, self.rows = (weights > luck.mul_(certain)).nonzero().T.contiguous()
+        uniform = _strided(outputs, CLASS_STRIDE, weights)[:, None]
+        uniform = (uniform + _strided(self.count, ROW_STRIDE, weights)).frac_()
+        self.classes, self.rows = (weights > uniform.mul_(certain)).nonzero().T.contiguous()
         self.weights = torch.maximum(*(t[self.classes, self.rows] for t in (weights, certain)))
         self.p = self.weights / self._row_sums(self.weights)
         self.class_starts = _starts(self.classes, outputs)
@@ -46,7 +47,7 @@ class Pairs:
 
     @functools.cached_property
     def diagonal(self) -> Tensor:
-        major = self.p.round()  # 1 for a class above a half, whose 1 - p would be round-off.
+        major = self.p.round()  # 1 where p > 0.5. There `1 - p` is inexact, so sum the others.
         return (1 - self.p).lerp_(self._row_sums(self.p * (1 - major)), major).mul_(self.weights)
 
     def class_sums(self, values: Tensor, matrix: Tensor | None = None) -> Tensor:

@@ -1,4 +1,4 @@
-"""Proof, from the torch calls that it makes, that a model is a linear head under a known loss."""
+"""Recognising a linear head under a known loss, from the torch calls that the model makes."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from ..tracing.tape import Call, Tape
 from ..tracing.task import Task
 from .families import FAMILIES
 
-# Calls that keep every entry and the order of the entries, and calls that read no entry.
+# Calls that only reshape or cast a tensor, and calls that read only its metadata.
 RESHAPES = frozenset(
     "view view_as reshape reshape_as flatten ravel squeeze unsqueeze contiguous "
     "to type_as float double long".split()
@@ -54,7 +54,7 @@ def _is_plain(loss_fn: Any) -> bool:
 
 
 def _has_hooks(module: nn.Module) -> bool:
-    # A handle refers to the table that it was put in, which torch offers no other way to read.
+    # torch has no public list of hooks, but a new hook's handle refers to the dict of them.
     for register in (module.register_forward_hook, module.register_forward_pre_hook):
         with register(lambda *_: None) as handle:
             if len(handle.hooks_dict_ref() or ()) > 1:

@@ -1,4 +1,4 @@
-"""Rows in bfloat16, for Hessian products. Curvature may be inexact; gradients never come here."""
+"""Rows in bfloat16, for faster Hessian products. Losses and gradients never use them."""
 
 from __future__ import annotations
 
@@ -12,16 +12,16 @@ from .head import Head
 
 # The mean square of the relative error in rounding to bfloat16.
 ROUNDING_VARIANCE = 3e-6
-# Rounding may add this share of the shift, which is the least that any direction is curved.
+# The rounding error may be this share of the diagonal shift, a lower bound on the curvature.
 ROUNDING_SHARE = 0.1
-# Each new shape of a product takes milliseconds to compile. So heights are multiples of this
-# number, and a product of fewer multiplications than that is not worth rounding.
+# Each new shape of a product takes milliseconds to compile. So blocks are padded to a multiple of
+# HEIGHT_STEP rows, and products with under SMALLEST_PRODUCT multiplications stay in float32.
 HEIGHT_STEP, SMALLEST_PRODUCT = 512, 2**22
 BLOCK_NUMBERS = 2**22
 
 
 def rounding_budget(like: Tensor, memory_budget: int, ranks: Ranks) -> float:
-    """The bytes that every rank may spend on rounded rows: none if one of them gains nothing."""
+    """The bytes that each rank may use for bfloat16 rows: 0 unless they are faster on all ranks."""
     gains = like.is_cpu and like.dtype == torch.float32 and has_bfloat16_units()
     return -ranks.max(-memory_budget if gains else 0)
 
@@ -35,14 +35,14 @@ def is_faster_rounded(head: Head, rows: int) -> bool:
 
 def is_exact_enough(head: Head, traces: Tensor, shift: Tensor) -> bool:
     centre, spread = head.moments
-    # The diagonal, if each output's trace is spread over the columns as a typical row is.
+    # Estimate the diagonal by splitting each output's trace among the columns by their variances.
     typical = (spread + centre * centre).sum()
     error = ROUNDING_VARIANCE * torch.outer(traces, spread / typical)
     return bool((error <= ROUNDING_SHARE * head.split(shift)[0]).all())
 
 
 class RoundedBlock:
-    """`matrix + centre`: only what differs from the centre is rounded. Rows past `count` are 0."""
+    """The rows `matrix + centre`, centred before rounding. Rows past `count` are zero padding."""
 
     def __init__(self, matrix: Tensor, count: int, centre: Tensor) -> None:
         self.matrix, self.count, self.centre = matrix, count, centre

@@ -1,4 +1,4 @@
-"""Softmax's Hessian with a sample of the classes for each row, where that is faster."""
+"""Thinning: a faster softmax Hessian that keeps only a sample of the classes in each row."""
 
 from __future__ import annotations
 
@@ -14,12 +14,13 @@ from .head import Head
 from .hessians import SoftmaxHessians
 from .pairs import Pairs
 
-# A pair of a row and a class is kept by a chance in proportion to its probability. That reaches 1
-# at this share of the row's curvature, or of the class's, so that a rare class is not left out.
+# A (row, class) pair is kept with a probability proportional to its softmax probability. It is
+# always kept once it holds this share of its row's or its class's curvature. The second limit keeps
+# rare classes in the sample.
 ROW_SHARE, CLASS_SHARE = 1 / 24, 1 / 64
-# In a thinned product a pair takes as long as this many in a dense one, and a row as this many.
+# The time for each pair and for each row in a thinned product, in units of one dense pair.
 PAIR_COST, ROW_COST = 3, 12
-# A product of fewer multiplications than this is quicker than drawing its pairs.
+# With fewer multiplications than this, the dense product is faster than drawing the pairs.
 SMALLEST_PRODUCT = 2**24
 # The number of pairs is estimated from about this many rows.
 COUNTED_ROWS = 256
@@ -32,16 +33,16 @@ def may_thin(head: Head, rows: int) -> bool:
 
 @dataclass
 class Thinning:
-    """The pairs of each block are drawn when it is first met, and then kept."""
+    """A thinned Hessian. Each block's pairs are drawn on first use, and then cached."""
 
     head: Head
     hessians: SoftmaxHessians
-    diagonals: Tensor  # (K, m): of the rows' Hessians.
-    masses: Tensor  # (K, 1): their sums.
+    diagonals: Tensor  # (K, m): the diagonals of the rows' Hessians.
+    masses: Tensor  # (K, 1): their sums over the rows.
     drawn: dict[tuple[int, int], Pairs] = field(default_factory=dict)
 
     def speed(self, rows: int) -> float:
-        """Of a product on that many rows, against a dense one."""
+        """How many times faster a thinned product on that many rows is than a dense one."""
         weights, certain = self._weights(slice(None, None, rows // COUNTED_ROWS + 1))
         chances = (weights / certain).nan_to_num_().clamp_(max=1)
         pairs, counted = self.head.ranks.total(wide_sum(chances), chances.shape[1])
@@ -69,7 +70,7 @@ class Thinning:
         return self.drawn[key]
 
     def _weights(self, span: slice) -> tuple[Tensor, Tensor]:
-        """Each pair's weight, and the weight from which it would be kept for certain."""
+        """Each pair's weight, and the threshold above which a pair is always kept."""
         traces = self.diagonals[:, span].sum(0)
         certain = torch.minimum(ROW_SHARE * traces, CLASS_SHARE * self.masses)
         return self.hessians.select(span).weights(), certain

@@ -1,4 +1,4 @@
-"""The logits of all rows, carried from step to step along a trail."""
+"""The cached logits of all rows, updated after each step. See `method/trail.py`."""
 
 from __future__ import annotations
 
@@ -12,22 +12,22 @@ from .head import Head
 
 @dataclass
 class Track:
-    """The logits at one x, with the moves that the last step made and that `direction` would."""
+    """The logits at one x, and their change in the last step and along the next direction."""
 
     logits: Tensor
-    behind: Tensor | None = None
+    behind: Tensor | None = None  # The change in the last step.
     direction: Tensor | None = None
-    ahead: Tensor | None = None
+    ahead: Tensor | None = None  # The change along `direction`.
 
     def aim(self, head: Head, direction: Tensor, last_step: Tensor | None) -> list[Tensor]:
-        """The moves of `direction`, and of the last step if there is one."""
+        """Compute the logits' change along `direction`, and along the last step if there is one."""
         if self.behind is None and last_step is not None:
             self.behind = head.all_logits(last_step)
         self.direction, self.ahead = direction, head.all_logits(direction)
         return [self.ahead] if self.behind is None else [self.ahead, self.behind]
 
     def advance(self, leg: Leg) -> None:
-        """In place. The direction goes first, so that an interrupted track is never used again."""
+        """Take the step in place. `direction` is cleared first, so an interrupt prevents reuse."""
         moves, self.direction, self.ahead = self.ahead, None, None
         assert moves is not None
         moves.mul_(leg.coefficients[0])
@@ -37,7 +37,7 @@ class Track:
 
 
 def at_end_of(trail: Trail, head: Head, last: Track | None) -> Track:
-    """Take the last leg from `last` if it was aimed there, and else all of them from the start."""
+    """The logits at the trail's end: from `last` if it is one step behind, or else by replay."""
     if last is not None and last.direction is trail.legs[-1].direction:
         last.advance(trail.legs[-1])
         return last

@@ -1,1 +1,1 @@
-"""The mathematics, on flat vectors. Nothing here knows a Module or a DataLoader."""
+"""The algorithm, on flat vectors. Nothing here depends on a Module or a DataLoader."""

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..core.protocols import Operator
 from ..core.vectors import dot, norm
 
-# The most numbers of past residuals that are kept, to hold new ones orthogonal to them.
+# The most tensor elements of past residuals to store for reorthogonalisation.
 BASIS_LIMIT = 2**22
 
 
@@ -47,11 +47,12 @@ def conjugate_gradient(
 ) -> Solve:
     """Solve `(matrix + anchor * M) s = b` until `|r| <= rtol |b|`, in the norm of `M^-1`.
 
-    `precondition` applies `M^-1`. A decrement of at most `negligible` would end the whole run, and
-    a short solve underestimates it, so that solve goes on to `|r| <= tight_rtol sqrt(negligible)`.
+    `precondition` applies `M^-1`. A decrement of at most `negligible` would end the whole run, but
+    stopping CG early underestimates the decrement. So while it is that small, CG also requires
+    `|r| <= tight_rtol sqrt(negligible)`.
 
-    On curvature that is not positive the last iterate is kept; on the first iteration the step is
-    `M^-1 b`. Either way `s'b > 0`.
+    If CG meets zero or negative curvature, it returns its last iterate, or `M^-1 b` in the first
+    iteration. Either way `s'b > 0`.
     """
     s = torch.zeros_like(b)
     r, z = b, precondition(b) if precondition else b
@@ -105,9 +106,9 @@ def conjugate_gradient(
 
 
 class _Basis:
-    """Past residuals r_j and `M^-1 r_j / r_j'M^-1 r_j`, to which a new residual is orthogonal.
+    """Past residuals r_j and `M^-1 r_j / r_j'M^-1 r_j`, to reorthogonalise new residuals.
 
-    Round-off would soon cost them that, and CG would find the same eigenvalues again.
+    Without this, round-off destroys their orthogonality and CG searches the same directions again.
     """
 
     def __init__(self, like: Tensor, most: int) -> None:

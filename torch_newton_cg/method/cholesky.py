@@ -5,12 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+# Jitter is what is added to the diagonal. It starts near round-off and grows until Cholesky works.
 FIRST_JITTER_ULPS, JITTER_GROWTH = 16, 10
 PANEL = 128
 
 
 def lower_gram(matrix: Tensor) -> Tensor:
-    """`matrix' matrix` in panels, which leave out most of the upper triangle."""
+    """The lower triangle of `matrix' matrix`, computed `PANEL` columns at a time."""
     gram = matrix.new_zeros(matrix.shape[1], matrix.shape[1])
     for start in range(0, matrix.shape[1], PANEL):
         end = start + PANEL
@@ -19,10 +20,10 @@ def lower_gram(matrix: Tensor) -> Tensor:
 
 
 def robust_cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Factor the lower triangles, and return what had to be added to their positive diagonals.
+    """Return the Cholesky factors, and the jitter that had to be added to the diagonals.
 
-    The addition is relative to each entry, so it does not depend on the units of the columns.
-    `matrices` is overwritten.
+    The jitter is relative to each diagonal entry, so it does not depend on the columns' units. Only
+    the lower triangles are used, and `matrices` is overwritten.
     """
     matrices.nan_to_num_(nan=0.0)
     diagonal = matrices.diagonal(dim1=-2, dim2=-1)

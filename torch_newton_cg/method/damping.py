@@ -1,4 +1,4 @@
-"""Damping: what is added to the Hessian where its quadratic model reaches too far."""
+"""Damping: a term added to the Hessian to shorten steps where the quadratic model is poor."""
 
 from __future__ import annotations
 
@@ -17,15 +17,16 @@ from .iterate import Iterate
 from .sample_sizes import SampleSizes
 from .state import LastStep, PartState
 
-# The damping would hide part of the decrement from the stop test, so it is off in an iteration
-# that is expected to pass. The gap is expected to shrink as it last did, within this range.
+# Damping shrinks the Newton decrement, which would mislead the stop test. So it is off in an
+# iteration that is expected to converge. The forecast assumes that the gap shrinks by the same
+# factor as last time, clamped to this range.
 CONTRACTION_RANGE = (0.01, 0.4)
-# The factor rises after a step whose minimum lay before the first length, and falls after one
-# whose minimum lay beyond the second.
-OVERSHOT, HELD_BACK, RISE, FALL = 0.5, 0.85, 4, 2
-# While the gradient is sampled, each feature is granted the curvature of this many of its rows, or
-# of one row of the Hessian's sample if that is more.
-BLIND_ROWS = 8
+# The damping factor is multiplied by RISE if the best step length was below TOO_LONG, and divided
+# by FALL if it was above NEARLY_FULL.
+TOO_LONG, NEARLY_FULL, RISE, FALL = 0.5, 0.85, 4, 2
+# While the gradient is sampled, each feature gets extra curvature, as if this many rows of the
+# gradient's sample held its most extreme value (or one row of the Hessian's, if that gives more).
+UNSAMPLED_ROWS = 8
 METRIC_MEMORY = 0.5  # The metric falls by no more than this factor in one iteration.
 FACTOR_RANGE = (1e-12, 1e8)
 
@@ -35,19 +36,19 @@ class Damped:
     """The matrix `H + diag(shift) + anchor * M`, where M is the preconditioner."""
 
     shift: Tensor
-    strength: float = 0.0  # mu.
+    strength: float = 0.0  # mu in `GradientDamping`.
     anchor: float = 0.0
     state: PartState | None = None  # The damping rule's record for the next iteration.
 
 
 class Damping(Protocol):
     def damp(self, at: Iterate, gradient: Gradient, curvature: Curvature) -> Damped:
-        """The penalty's Hessian, which is `at.decay`, with any damping on top."""
+        """Return the penalty's Hessian, `at.decay`, plus any damping."""
 
 
 @dataclass(frozen=True)
 class NoDamping:
-    """The Newton system as it is."""
+    """Solve the Newton system without damping."""
 
     def damp(self, at: Iterate, gradient: Gradient, curvature: Curvature) -> Damped:
         return Damped(at.decay)
@@ -65,8 +66,8 @@ class DampingState(PartState):
 class GradientDamping:
     """Add `mu D`, with `mu = strength * factor * sqrt(g'D^-1 g / f)` and D the oracle's metric.
 
-    mu has no units and fades with the gradient. The factor starts at 1 and follows the line
-    search, as in Levenberg-Marquardt.
+    mu has no units, and goes to zero with the gradient. The factor starts at 1 and adapts to the
+    step lengths that the line search finds, as in Levenberg-Marquardt.
     """
 
     strength: float = 0.01
@@ -83,7 +84,7 @@ class GradientDamping:
             return Damped(shift, state=replace(last, factor=factor))
 
         metric = curvature.metric()
-        if last.metric is not None:  # A parameter whose effect fades must not run off.
+        if last.metric is not None:  # A parameter whose curvature vanishes must stay damped.
             metric = torch.maximum(metric, METRIC_MEMORY * last.metric)
         scaled = torch.where(metric > 0, gradient.value * (metric + at.decay).rsqrt(), 0)
         loss = max(abs(gradient.loss), at.eps * abs(progress.first_loss or 0.0))
@@ -92,8 +93,8 @@ class GradientDamping:
         mu = self.strength * factor * slope
         shift = at.decay.add(metric, alpha=mu)
         if gradient.size < at.size:
-            # A rare feature that only the gradient's sample has met would get an enormous step.
-            rows = min(gradient.size // BLIND_ROWS + 1, curvature.size)
+            # A rare feature in the gradient's sample but not the Hessian's would get a huge step.
+            rows = min(gradient.size // UNSAMPLED_ROWS + 1, curvature.size)
             shift.add_(at.point.unsampled_curvature(rows))
         state = DampingState(factor=factor, slope=slope, metric=metric)
         return Damped(shift, mu, state=state)
@@ -101,19 +102,19 @@ class GradientDamping:
 
 def _next_factor(at: Iterate, factor: float) -> float:
     best_length = at.state[LastStep].best_length
-    # An overshoot that the Hessian sample explains is mended by a larger sample.
+    # An overshoot caused by the Hessian's sample calls for a larger sample, not more damping.
     unexplained = best_length * max(at.state[SampleSizes].curvature_ratio, 1.0)
-    if best_length < OVERSHOT and unexplained < 1:
+    if best_length < TOO_LONG and unexplained < 1:
         factor *= RISE
-    elif unexplained > HELD_BACK:
+    elif unexplained > NEARLY_FULL:
         factor /= FALL
     return min(max(factor, FACTOR_RANGE[0]), FACTOR_RANGE[1])
 
 
 def _round_off(at: Iterate, gradient: Gradient, curvature: Curvature) -> Tensor:
-    """The curvature that round-off blurs. Without it CG would chase noise along flat directions.
+    """A shift the size of the Hessian's round-off, so that CG ignores noise in flat directions.
 
-    It is left out where it could hide a part of the penalty that matters to the stop test.
+    It is zero for penalised parameters, unless the penalty is too small to affect the stop test.
     """
     harmless = (at.decay == 0) | (at.penalty() <= at.tol * abs(gradient.loss))
     return at.eps * curvature.round_off_diagonal(harmless)

@@ -12,12 +12,12 @@ from torch import Tensor
 
 from ..core.protocols import Sample
 
-# Running sums are taken over this many rows at a time, which stay in the cache.
+# Cumulative sums are taken over this many rows at a time, so that they stay in the CPU cache.
 SPAN = 2**18
 
 
 class GrowingSample:
-    """A uniform sample without replacement that can grow, at a cost that follows its size."""
+    """A uniform sample without replacement that can grow. Its cost depends on its size, not N."""
 
     def __init__(self, total: int, rng: Generator) -> None:
         self.total, self.rng = total, rng
@@ -37,10 +37,10 @@ class GrowingSample:
         return Sample(len(rows), torch.from_numpy(rows))
 
     def _distinct_ranks(self, count: int, free: int) -> np.ndarray:
-        """At most `count`, in order. NumPy's `choice` takes time in proportion to `free`."""
+        """Up to `count` sorted distinct integers below `free`. NumPy's `choice` takes O(free)."""
         if count > free // 2 or count < 1024:
             return np.sort(self.rng.choice(free, count, replace=False, shuffle=False))
-        # As many draws as should leave `count` distinct ones, and a margin that is thrown away.
+        # Draw with replacement, enough to leave `count` distinct values plus a safety margin.
         draws = int(4 * math.sqrt(count) - free * math.log1p(-count / free))
         # Sums of exponential spacings are uniform draws, already sorted.
         sums = self.rng.standard_exponential(draws + 1).cumsum()
@@ -51,7 +51,7 @@ class GrowingSample:
 
 
 def _merged(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    # A stable sort finds the two sorted runs.
+    # NumPy's stable sort is fast on two runs that are already sorted.
     return np.sort(np.concatenate([a, b]), kind="stable") if len(a) else b
 
 
@@ -64,13 +64,13 @@ def inclusion_probabilities(
 ) -> Tensor:
     """`min(1, c * scores)` along the last axis, with c such that about `size` rows are drawn.
 
-    `total` completes a sum whose rows are spread over several processes.
+    In a distributed run, `total` sums a tensor over the ranks.
     """
     tiny = torch.finfo(scores.dtype).tiny
     sums = scores.sum(-1, keepdim=True)
     own = size * (sums / total(sums).clamp(min=tiny))
     probabilities = (scores / sums.clamp(min=tiny)).mul_(own)
-    for _ in range(3):  # Hand the mass that was clipped to the other rows.
+    for _ in range(3):  # Give the probability that was clipped at 1 to the other rows.
         if not probabilities.numel() or probabilities.max() <= 1:
             return probabilities
         probabilities *= own / probabilities.clamp_(max=1).sum(-1, keepdim=True).clamp(min=tiny)
@@ -78,7 +78,7 @@ def inclusion_probabilities(
 
 
 def systematic_draw(probabilities: Tensor, offset: float) -> Tensor:
-    """Rows drawn with the given probabilities, evenly spread, from one uniform `offset`."""
+    """Systematic sampling: draw rows with these probabilities, from one uniform `offset`."""
     drawn = [torch.empty(0, dtype=torch.int64)]
     for start in range(0, len(probabilities), SPAN):
         sums = probabilities[start : start + SPAN].cpu().cumsum(0, dtype=torch.float64)

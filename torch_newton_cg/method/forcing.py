@@ -72,7 +72,7 @@ class GradientForcing:
 
 @dataclass(frozen=True)
 class EisenstatWalker:
-    """Their second choice, `eta_k = gamma (|g_{k-1}| / |g_{k-2}|)^alpha`, with its safeguard."""
+    """Eisenstat and Walker's choice 2, safeguarded: `gamma (|g_{k-1}| / |g_{k-2}|)^alpha`."""
 
     eta_max: float = 0.5
     gamma: float = 0.9

@@ -14,8 +14,9 @@ from ..core.vectors import dot
 from .point import Point
 from .state import LastStep, Progress, RunState
 
-# On a linear head a run may end with a step that began this many times `tol` from the optimum: a
-# tight solve and an exact search shrink the gap by at least as much as the step before did.
+# The gap is measured at a step's start, and the step then shrinks it further. On a linear head it
+# is expected to shrink at least as fast as in the step before, so the run may end from a gap that
+# is this many times `tol`: always from the first multiple, and never from above the second.
 LAST_STEP_GAIN = (2, 8)
 
 
@@ -32,8 +33,8 @@ class Iterate:
     rng: Generator
     tol: float
     max_step: float
-    eps: float  # Of the coarsest parameter.
-    moves: Tensor | None = None  # 0 for the entries that the loss does not use, if any.
+    eps: float  # The machine epsilon of the least precise parameter.
+    moves: Tensor | None = None  # A mask that is 0 for entries which the loss does not use.
     changing: bool = False  # Whether each step brings a new batch of a larger sum.
 
     @property
@@ -42,7 +43,7 @@ class Iterate:
 
     @property
     def passes(self) -> float:
-        """Those of the whole run, this iteration's so far included."""
+        """The passes used by the whole run, including this iteration so far."""
         return self.progress.passes + self.meter.used / self.size
 
     @property
@@ -51,7 +52,7 @@ class Iterate:
 
     @property
     def step_length(self) -> float:
-        """t_k."""
+        """t_k in the paper: the first step length to try."""
         return min(self.state[LastStep].step_length, self.max_step)
 
     @property
@@ -92,7 +93,7 @@ class Iterate:
 
 @dataclass(frozen=True)
 class Step:
-    """Where an iteration ends."""
+    """The result of one iteration."""
 
     x: Tensor
     start_loss: float

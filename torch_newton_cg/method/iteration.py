@@ -42,7 +42,7 @@ class Method:
         eta = self.forcing.term(at.state[ForcingState])
         # 2. Estimate the gradient to within `t eta |g|`.
         gradient = self.gradient_sample.estimate(at, relative_error=at.step_length * eta)
-        if at.state[Retreat].is_needed(at, gradient):  # Ours; the paper's f is exact.
+        if at.state[Retreat].is_needed(at, gradient):  # Not in the paper, whose f is exact.
             return at.state[Retreat].step(at, gradient)
         _check_finite(gradient)
         # 3. Estimate the Hessian on a sample.
@@ -57,7 +57,7 @@ class Method:
         exact, last = self.curvature == "hessian", at.state[InverseState]
         curvature = at.point.curvature(sample, gauss_newton=not exact)
         damped = self.damping.damp(at, gradient, curvature)
-        if not exact:  # Under damping the run cannot end, so a rough matrix will do.
+        if not exact:  # A damped iteration cannot end the run, so a rough matrix is enough.
             curvature = curvature.approximated(damped.shift, rough=damped.strength > 0)
         inverse = last.inverse
         if last.is_due(damped):

@@ -24,7 +24,7 @@ ROUND_OFF_ULPS = 4
 SMALLEST_LINE_SAMPLE = 512
 
 Measure = Callable[[float], tuple[float, Change]]
-"""`t -> f(x)` and the change over `t s`."""
+"""Maps a step length t to `f(x)` and the change `f(x + t s) - f(x)`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,12 +39,12 @@ class Trial:
     end_loss: float
     change: Change
     exact: bool  # Whether both losses are free of sampling error and noise.
-    best_length: float  # Where the minimum lies along the Newton direction.
+    best_length: float  # The estimated step length of the minimum along the Newton direction.
     curvature: float | None = None  # The true `s'Hs` of the Newton direction, if known.
-    curvature_left: float = 1.0  # The share of the Hessian that outlasts the step.
-    noise: float = 0.0  # eps_f.
-    trail: Trail | None = None  # The way to the end of the step.
-    restarts: bool = False  # Whether the step leaves the region whose curvature is known.
+    curvature_left: float = 1.0  # The share of the curvature that remains after the step.
+    noise: float = 0.0  # The bound on the error in each loss: eps_f in the paper.
+    trail: Trail | None = None  # The trail, extended by this step.
+    restarts: bool = False  # Whether the step jumps so far that saved curvature is useless.
 
     def record(self, at: Iterate, decrement: float, keeps_trail: bool) -> LastStep:
         return LastStep(
@@ -65,7 +65,7 @@ class Armijo:
     """Step 5 of Algorithm 5.1: accept if `f(x + t s) <= f(x) + c t s'g`, with f exact.
 
     Args:
-        c: The share of the slope that a step must realise.
+        c: The share of the predicted decrease `-t s'g` that a step must achieve.
         tau: The next length is `t / tau` after a success and `t * tau` after a failure.
         trials: Lengths to try along one direction. The paper tries one.
     """
@@ -92,20 +92,20 @@ class Armijo:
         exact: bool = True,
         noise: float = 0.0,
     ) -> Trial:
-        """Try lengths from the carried one."""
+        """Backtrack from the step length that the last iteration chose."""
         slope = dot(direction, gradient.value)
         t = at.step_length
         for attempt in range(self.trials):
             t *= self.tau if attempt else 1
             start, change = measure(t)
             round_off = ROUND_OFF_ULPS * at.eps * abs(start)
-            drowned = -t * slope <= round_off
-            allowance = 2 * noise + (round_off if drowned else 0.0)
+            below_round_off = -t * slope <= round_off
+            allowance = 2 * noise + (round_off if below_round_off else 0.0)
             accepted = -math.inf < change.mean <= self.c * t * slope + allowance  # NaN rejects.
             if accepted:
                 break
         longer = t / self.tau if t / self.tau < at.max_step else math.inf
-        best = 1.0 if drowned and accepted else _parabola_minimum(t, slope, change.mean)
+        best = 1.0 if below_round_off and accepted else _parabola_minimum(t, slope, change.mean)
         return Trial(
             direction=direction,
             length=t,
@@ -116,7 +116,7 @@ class Armijo:
             change=change,
             exact=exact,
             best_length=best,
-            # A minimum beyond Newton's shows that the curvature fell away along the step.
+            # A minimum beyond the full Newton step shows that the curvature fell along the step.
             curvature_left=best**-2 if exact and best > 1 and -slope > 30 * round_off else 1.0,
             noise=noise,
         )
@@ -214,7 +214,7 @@ class _SampledLine:
         while True:
             change = self._pooled(t)
             needed = size_from_variance(change.variance, change.largest, accuracy, 2, self.delta)
-            # Past what `tol` asks of the gradient, the decrease is too small to be worth measuring.
+            # A decrease that needs more rows than `tol` requires is too small to measure.
             needed = min(needed, self.at.state[SampleSizes].sufficient_size)
             if not math.isfinite(change.mean) or not self._grow(needed, margin=1.1):
                 return change
@@ -239,7 +239,7 @@ class _SampledLine:
 
 def _parabola_minimum(t: float, slope: float, change: float) -> float:
     """The minimum of the parabola with this slope at 0 and this change at t, within 4 t."""
-    bend = change - t * slope
-    if not math.isfinite(bend):
+    quadratic_term = change - t * slope
+    if not math.isfinite(quadratic_term):
         return 0.0
-    return min(-slope * t * t / (2 * bend), 4 * t) if bend > 0 else 4 * t
+    return min(-slope * t * t / (2 * quadratic_term), 4 * t) if quadratic_term > 0 else 4 * t

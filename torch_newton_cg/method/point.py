@@ -37,36 +37,37 @@ class Oracle(Protocol):
 class Subspace(Protocol):
     """The mean loss on `x + coefficients @ directions`. Coefficients are float64, on the CPU."""
 
-    slope: Tensor  # The gradient in the coefficients at x,
-    hessian: Tensor  # and the Hessian.
+    slope: Tensor  # The gradient with respect to the coefficients, at x.
+    hessian: Tensor  # The Hessian with respect to the coefficients, at x.
 
     def at(self, coefficients: Tensor) -> tuple[float, Tensor]:
-        """The change from x, with its gradient."""
+        """The change in the loss from x, and its gradient with respect to the coefficients."""
 
     def curvature_left(self, coefficients: Tensor, penalty: float) -> float:
         """The share of the curvature at x that is still there at these coefficients.
 
-        It is the smaller of two shares: of the Hessian's trace, and of the curvature along the
-        first direction plus `penalty`. It is 0 if one huge row is losing its curvature.
+        It is the smaller of two ratios, after to before: of the Hessian's trace, and of the
+        curvature along the first direction plus `penalty`. It is 0 if a row with a very large norm
+        dominates the curvature and is losing it.
         """
 
 
 class Point(ABC):
-    """The mean loss around one x. It may keep work from one call for the next.
+    """The mean loss around one x. It may cache results between calls.
 
-    The abstract methods are all that the paper needs. The others let an objective offer more.
+    The abstract methods are all that the paper needs. The others are optional extras.
     """
 
     #: Whether the loss is convex, and each row's gradient and curvature are known exactly.
     knows_each_row = False
-    #: Whether values carry an error even on all rows, so that `values` must be asked for them.
+    #: Whether the loss has an error even on all rows, so that it must be read through `values`.
     is_inexact = False
     #: Whether the model is one linear layer, for which zero is a sound start and not a saddle.
     is_single_layer = False
 
     @abstractmethod
     def loss(self) -> float:
-        """On all rows."""
+        """The mean loss on all rows."""
 
     @abstractmethod
     def gradient(self, sample: Sample) -> Gradient: ...
@@ -79,7 +80,7 @@ class Point(ABC):
 
     @abstractmethod
     def preconditioner(self, curvature: Any) -> Preconditioner:
-        """The one that best suits a curvature of this point."""
+        """The default preconditioner for a `curvature` that this point returned."""
 
     def kappa_g(self, tight: bool) -> float:
         """A bound on a row's gradient norm. Only a `tight` one may cost a pass."""

@@ -1,4 +1,4 @@
-"""Taking back steps that looked good on samples and turn out to be far worse on other rows."""
+"""Undoing steps that lowered the loss on their samples but raised it greatly on other rows."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from .state import PartState, Progress, RunState
 @saved_as("retreat")
 @dataclass(frozen=True)
 class Retreat(PartState):
-    x: Tensor | None = None  # The point before the first step that only samples have tested.
+    x: Tensor | None = None  # The point before the first step that was tested only on a sample.
 
     def after(self, at: Iterate, gradient: Gradient, trial: Trial) -> Retreat:
         if trial.exact or gradient.size == at.size:

@@ -1,4 +1,4 @@
-"""What each iteration shows about the sizes that the samples need."""
+"""Measurements from one iteration that set the next iteration's sample sizes."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ NOISE_SHARE = 0.25
 @dataclass(frozen=True, kw_only=True)
 class SampleSizes(PartState):
     gradient_size: int = 0
-    sufficient_size: float = math.inf  # Rows whose sampling noise is negligible beside tol.
+    sufficient_size: float = math.inf  # The size at which sampling noise is far below tol.
     hessian_size: int = 0
     curvature_ratio: float = 1.0  # True over sampled curvature, along the last direction.
 
@@ -44,10 +44,10 @@ class SampleSizes(PartState):
 
 
 def _sufficient_size(at: Iterate, solve: Solve, trial: Trial) -> float:
-    """The rows at which a gradient's sampling noise adds a negligible share to the gap.
+    """The sample size at which the gradient's noise adds a negligible amount to the gap.
 
-    From m rows the noise adds `trace(H^-1 Cov) / 2m`. The line search has measured
-    `s'Cov s / s'Hs` for one direction, which stands in for each of the n.
+    With m rows the noise adds `trace(H^-1 Cov) / 2m`. The line search has measured `s'Cov s / s'Hs`
+    for one direction s, and the trace is estimated as n times that.
     """
     allowed = NOISE_SHARE * at.tol * abs(trial.start_loss)
     along_step = trial.length**2 * solve.decrement
@@ -57,19 +57,19 @@ def _sufficient_size(at: Iterate, solve: Solve, trial: Trial) -> float:
 
 
 def _curvature_ratio(at: Iterate, system: System, solve: Solve, trial: Trial) -> float:
-    """The true curvature along the Newton direction over the sample's, damping in both."""
+    """The ratio of true to sampled curvature along the Newton direction, both with damping."""
     if system.sample.size == at.size or not solve.decrement > 0:
         return 1.0
-    if trial.curvature is None:  # Blame the sample for the whole overshoot.
+    if trial.curvature is None:  # Assume that the sample caused the whole overshoot.
         return 1 / max(trial.best_length, 1e-3)
     damping = float((system.damped.shift - at.decay) @ solve.solution.square())
     return (trial.curvature + damping) / solve.decrement
 
 
 def outlier_size(gradient: Gradient, kappa: float) -> float:
-    """The size from which rows too rare to be drawn move the mean less than its noise does.
+    """The sample size above which missed outliers bias the mean less than sampling noise does.
 
-    A share `3 / m` can escape a sample of m rows, and shifts the mean by up to `3 kappa / m`,
-    against a noise of `sigma / sqrt(m)`.
+    A sample of m rows can miss a share `3 / m` of the data entirely. That shifts the mean by up to
+    `3 kappa / m`, while the noise is `sigma / sqrt(m)`.
     """
     return 9 * kappa * kappa / gradient.mean_square if gradient.mean_square > 0 else math.inf

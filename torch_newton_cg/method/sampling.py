@@ -20,15 +20,16 @@ PILOT_ROWS_PER_PARAMETER, SMALLEST_PILOT = 16, 512
 # Gathered rows cost about twice as much as rows read in order, and a sampled gradient needs a
 # second sample for its line search. Above this share of the data, all rows are cheaper.
 LARGEST_GRADIENT_SHARE = 0.25
-# Under a budget the gradient leaves this many times its rows for the solve and the line search.
+# Under `max_passes`, this many times the gradient's rows are reserved for CG and the line search.
 BUDGET_RESERVE = 2
 
-# A Hessian sample starts at a row for each parameter, but at no more than a quarter of the data,
-# unless that leaves so many parameters to a row that the step would overfit the sample.
+# A Hessian sample starts with one row per parameter, capped at a quarter of the data. Whatever the
+# cap, it has this many rows and at most this many parameters per row, or the step would overfit it.
 SMALLEST_HESSIAN, MOST_PARAMETERS_PER_ROW = 3000, 20
-# A sample below this share of the gradient's saves no time worth its error.
+# Below the first share of the gradient's sample, a Hessian sample saves too little time to be worth
+# its error. Above the second share of the data, all rows are used.
 SMALLEST_HESSIAN_SHARE, LARGEST_HESSIAN_SHARE = 1 / 32, 0.7
-# A sample that underrates the curvature along its own step by more than this is too small.
+# A sample that underestimates the curvature along its step by more than this factor is enlarged.
 CURVATURE_RATIO_LIMIT = 1.25
 HESSIAN_GROWTH = 1.5
 
@@ -111,10 +112,10 @@ class BernsteinGradient:
 
 @dataclass(frozen=True)
 class VarianceGradient:
-    """The accuracy loop with the rows' measured variance in place of its bound.
+    """Like `BernsteinGradient`, but with the rows' measured variance in place of its bound.
 
-    The sample stops growing once its noise is negligible beside `tol`, and gives way to all rows
-    once those are cheaper.
+    The sample stops growing once its noise is negligible compared with `tol`. All rows are used
+    once that is cheaper than sampling.
 
     Args:
         delta: delta_g, the chance that the loop misses its accuracy. Round i gets `delta / 2^i`.
@@ -188,7 +189,7 @@ class BernsteinHessian:
 
 @dataclass(frozen=True)
 class AdaptiveHessian:
-    """A sample that starts above the Bernstein size and grows when it misjudges its own step.
+    """A sample of at least the Bernstein size that grows when it underestimates the curvature.
 
     Args:
         delta: delta_H in that Bernstein size, for which C is kappa_H.

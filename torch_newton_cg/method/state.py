@@ -46,7 +46,7 @@ class RunState:
         return RunState([record.for_new_penalty() for record in self.records if record])
 
     def for_new_objective(self) -> RunState:
-        """Only the counters go on."""
+        """Keep only the iteration and pass counters."""
         progress = self[Progress]
         return RunState([Progress(iteration=progress.iteration, passes=progress.passes)])
 
@@ -67,7 +67,7 @@ class Progress(PartState):
     idle: int = 0  # Iterations since the best loss or the best gap improved.
 
     def for_new_penalty(self) -> Progress:
-        """A small gap is kept, since a start that near the optimum needs no damping."""
+        """Keep the counters and the gap, since a start near the optimum needs no damping."""
         return Progress(iteration=self.iteration, passes=self.passes, gap=self.gap)
 
 
@@ -79,5 +79,5 @@ class LastStep(PartState):
     step_length: float = math.inf  # The next one to try, before `lr` caps it.
     step: Tensor | None = None  # The step, if it was accepted on exact values.
     trail: Trail | None = None
-    best_length: float = 1.0  # Where the Newton direction had its minimum.
+    best_length: float = 1.0  # The step length of the minimum along the Newton direction.
     decrement: float = 0.0  # The Newton direction's `-g's`.

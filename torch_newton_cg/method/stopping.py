@@ -16,17 +16,18 @@ from .sample_sizes import outlier_size
 from .state import LastStep, Progress
 from .system import System
 
-# Iterations without a better loss or gap before round-off is suspected, and before it is blamed
-# whatever its estimate says.
-SUSPICIOUS_IDLE, HOPELESS_IDLE = 3, 40
-# The decrement measures the gap only if the curvature outlasts the step. A huge row that is about
-# to be fitted makes the Hessian look steep, and then vanishes from it.
+# An iteration is idle if neither the loss nor the gap improves. After the first count of them the
+# run checks whether round-off is the cause, and after the second it stops regardless.
+IDLE_BEFORE_CHECK, IDLE_BEFORE_STOP = 3, 40
+# The decrement measures the gap only if this share of the curvature remains after the step. A row
+# with a very large norm can dominate the Hessian, and then drop out of it once it is fitted.
+# Outside the tuned path, the gap must also have shrunk by the second factor, or stopped improving.
 LASTING_CURVATURE, FAST_CONTRACTION = 0.6, 0.05
-# A gap that shrinks by less than this factor is no longer worth following.
+# A closure is refined beyond `tol` only while each gap is below this share of the one before.
 STILL_FALLING = 0.9
-# The loss has fallen by this factor before a run looks for a ray of endless descent, whose far end
-# is this many times the unpenalised parameters away.
-VANISHED, FAR = 1e-4, 1024.0
+# Once the loss has fallen by this factor, the run checks whether it has no minimiser, by stepping
+# RAY_LENGTH times the unpenalised parameters further out.
+VANISHING_FACTOR, RAY_LENGTH = 1e-4, 1024.0
 # Rounding adds about a twentieth of `sum(H_ii (eps x_i)^2)` to the gap.
 ROUNDING_ALLOWANCE = 20
 
@@ -41,7 +42,7 @@ def judge(
 ) -> Progress:
     """Estimate the gap `f - f*` at the step's start, and decide whether the run goes on."""
     last, loss = at.progress, abs(trial.start_loss)
-    # A convex loss cannot fall by more than its slope promises. The rest is noise.
+    # A convex loss cannot fall by more than its slope predicts, so any excess is noise.
     promised = -trial.length * dot(trial.direction, gradient.value)
     gap = max(solve.decrement / 2, min(trial.start_loss - trial.end_loss, promised))
     relative_gap = gap / loss if loss else (math.inf if gap else 0.0)
@@ -56,11 +57,11 @@ def judge(
         and _survives_rounding(at, system.curvature, loss)
     ):
         status = Status.CONVERGED
-    elif trial.noise and idle >= SUSPICIOUS_IDLE and gap <= trial.noise:
+    elif trial.noise and idle >= IDLE_BEFORE_CHECK and gap <= trial.noise:
         status = Status.NOISE_FLOOR
     elif _descends_forever(at, gap, trial):
         status = Status.NO_MINIMISER
-    elif idle >= SUSPICIOUS_IDLE or _vanished(at, trial.start_loss, at.eps):
+    elif idle >= IDLE_BEFORE_CHECK or _vanished(at, trial.start_loss, at.eps):
         status = _at_round_off(at, system.curvature, gap, trial, idle)
     else:
         status = Status.RUNNING
@@ -80,7 +81,7 @@ def judge(
 def _idle_iterations(at: Iterate, gradient: Gradient, trial: Trial, gap: float) -> int:
     last, loss = at.progress, trial.start_loss
     better_loss = loss < last.best_loss - 2 * trial.noise - at.eps * abs(loss)
-    # A sample, or an `lr` that holds the step back, explains a lack of progress.
+    # Slow progress is expected with a sampled gradient, or when a small `lr` limits the step.
     excused = (gradient.size < at.size and not trial.noise) or trial.length == at.max_step < 0.1
     return 0 if better_loss or gap < last.best_gap / 2 or excused else last.idle + 1
 
@@ -101,7 +102,7 @@ def _gap_is_reliable(
     solved = solve.iterations > 0 and solve.exit not in (Exit.MAX_ITERATIONS, Exit.OVERFLOW)
     if not (solved and system.measures_gap):
         return False
-    # A closure's user often wants the parameters themselves, whose error is the root of the gap.
+    # With a closure, users often want accurate parameters, whose error is the gap's square root.
     last_gap, is_closure = at.progress.gap, at.size == 1 and trial.exact
     if is_closure and max(at.tol**2, at.eps) < gap < STILL_FALLING * last_gap:
         return False
@@ -114,14 +115,14 @@ def _gap_is_reliable(
 def _noise_is_negligible(at: Iterate, gradient: Gradient, sufficient: float) -> bool:
     if gradient.size == at.size:
         return True
-    # Without a true bound on every row, one that no sample has met could hold any gradient.
+    # Without a bound on each row's gradient, an unsampled row could change the mean by any amount.
     if not at.point.knows_each_row:
         return False
     return gradient.size >= max(sufficient / 2, outlier_size(gradient, at.point.kappa_g(False)))
 
 
 def _survives_rounding(at: Iterate, curvature: Curvature, loss: float) -> bool:
-    """Whether rounding x to its dtype keeps the gap, which kept logits would not show."""
+    """Whether the gap stays small once x is rounded to its dtype. Cached logits hide that error."""
     trail = at.state[LastStep].trail
     roundings = 1 + (len(trail.legs) if trail else 0)
     errors, allowed = roundings * (at.eps * at.x).square(), ROUNDING_ALLOWANCE * at.tol * loss
@@ -139,17 +140,18 @@ def _descends_forever(at: Iterate, gap: float, trial: Trial) -> bool:
     loss, first = trial.start_loss, at.progress.first_loss
     if first is None or not trial.exact or at.meter.left < 3 * at.size:
         return False
-    plunged = loss < -abs(first) / VANISHED and at.progress.iteration > SUSPICIOUS_IDLE
-    if not ((_vanished(at, loss, VANISHED) or plunged) and gap > abs(loss) / 8):
+    plunged = loss < -abs(first) / VANISHING_FACTOR and at.progress.iteration > IDLE_BEFORE_CHECK
+    if not ((_vanished(at, loss, VANISHING_FACTOR) or plunged) and gap > abs(loss) / 8):
         return False
     ray = torch.where(at.decay == 0, at.x, 0)
     if not ray.any():
         return False
     line = at.line(ray, at.all_rows)
-    far = loss + line(FAR).mean
+    far = loss + line(RAY_LENGTH).mean
     if plunged:
-        return far < FAR / 2 * loss
-    # A hinge reaches zero a little way out, and has a minimiser. An exponential tail never does.
+        return far < RAY_LENGTH / 2 * loss
+    # A hinge loss reaches zero nearby, so it has a minimiser. An exponential tail never reaches
+    # zero.
     return far <= at.penalty() + loss / 100 and -0.99 * loss < line(1 / 16).mean < 0
 
 
@@ -160,9 +162,9 @@ def _at_round_off(at: Iterate, curvature: Curvature, gap: float, trial: Trial, i
     floor = abs(dot(nudge, curvature.diagonal() * nudge))
     if max(gap, loss) <= floor and at.penalty() <= at.eps * floor:
         return Status.CONVERGED
-    if idle < SUSPICIOUS_IDLE:
+    if idle < IDLE_BEFORE_CHECK:
         return Status.RUNNING
     invisible = trial.length * gap <= floor + ROUND_OFF_ULPS * at.eps * loss
-    if invisible or idle >= HOPELESS_IDLE:
+    if invisible or idle >= IDLE_BEFORE_STOP:
         return Status.NOISE_FLOOR if trial.noise else Status.STALLED
     return Status.RUNNING

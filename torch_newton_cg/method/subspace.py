@@ -1,4 +1,4 @@
-"""The default line search: as exact as the objective makes cheap."""
+"""The default line search, which searches more exactly where that is cheap."""
 
 from __future__ import annotations
 
@@ -21,8 +21,8 @@ from .trail import Leg, Trail
 EXACT_TEST = Armijo(trials=30)
 # With a sampled gradient the direction itself may be at fault, so it gets few.
 SAMPLED_TEST = DynamicAccuracy(trials=3)
-# On separable data the minimum along a line is at infinity.
-LONGEST_STRETCH = 4.0
+# The longest step, in multiples of each direction. On separable data the minimum is at infinity.
+MAX_COEFFICIENT = 4.0
 # The search in the plane stops when it can add no more than this share to the decrease.
 WORTHWHILE_SHARE = 0.05
 MAX_EVALUATIONS = 12
@@ -32,9 +32,9 @@ MAX_EVALUATIONS = 12
 class AdaptiveSearch:
     """Algorithm 4.1 while the gradient is sampled, then backtracking on exact values.
 
-    Where trials read no features, the direction is first replaced by the best point in the plane
-    of the Newton step and the last step. That stretches the short steps which Newton's method
-    takes on exponential tails, and recovers some of what inexact solves leave behind.
+    On the tuned path, trials use cached logits and are cheap. There the direction is first replaced
+    by the best point in the plane of the Newton step and the last step. That lengthens the short
+    steps which Newton's method takes on exponential tails, and partly makes up for inexact solves.
     """
 
     def search(self, at: Iterate, gradient: Gradient, direction: Tensor) -> Trial:
@@ -44,15 +44,15 @@ class AdaptiveSearch:
             trial = _search_plane(at, subspace, gradient, direction)
         else:
             trial = EXACT_TEST.search(at, gradient, direction)
-            if trial.accepted:  # The damping corrects a short step, so the next is tried in full.
+            if trial.accepted:  # The damping adapts to an overshoot, so next try the full step.
                 trial = replace(trial, next_length=math.inf)
         if at.progress.first_loss is None and at.max_step >= 1 and at.point.is_single_layer:
-            return _or_origin(at, gradient, trial)
+            return _origin_if_better(at, gradient, trial)
         return trial
 
 
-def _or_origin(at: Iterate, gradient: Gradient, trial: Trial) -> Trial:
-    """Step to zero instead if that is better: a saturated start has no curvature to follow."""
+def _origin_if_better(at: Iterate, gradient: Gradient, trial: Trial) -> Trial:
+    """Step to zero if its loss is lower: with saturated logits, Newton steps are poor."""
     if not at.x.any():
         return trial
     loss = at.point.loss_at_origin(uniform_sample(gradient.size, at.size, at.rng))
@@ -101,48 +101,59 @@ class _PenalisedSubspace:
     def __init__(self, at: Iterate, loss: Subspace, directions: list[Tensor]) -> None:
         self.loss = loss
         decayed = [at.decay * direction for direction in directions]
-        self._pull = torch.tensor([dot(u, at.x) for u in decayed], dtype=torch.float64)
-        self._bend = self._pull.new_tensor([[dot(u, v) for v in directions] for u in decayed])
-        self.slope, self.hessian = loss.slope + self._pull, loss.hessian + self._bend
+        self._penalty_slope = torch.tensor([dot(u, at.x) for u in decayed], dtype=torch.float64)
+        self._penalty_hessian = self._penalty_slope.new_tensor(
+            [[dot(u, v) for v in directions] for u in decayed]
+        )
+        self.slope, self.hessian = (
+            loss.slope + self._penalty_slope,
+            loss.hessian + self._penalty_hessian,
+        )
 
     def at(self, coefficients: Tensor) -> tuple[float, Tensor]:
         change, slope = self.loss.at(coefficients)
-        bend = self._bend @ coefficients
-        return change + float(coefficients @ (self._pull + bend / 2)), slope + self._pull + bend
+        bend = self._penalty_hessian @ coefficients
+        return change + float(
+            coefficients @ (self._penalty_slope + bend / 2)
+        ), slope + self._penalty_slope + bend
 
     def curvature_left(self, coefficients: Tensor) -> float:
-        return self.loss.curvature_left(coefficients, float(self._bend[0, 0]))
+        return self.loss.curvature_left(coefficients, float(self._penalty_hessian[0, 0]))
 
 
 def _minimise(plane: _PenalisedSubspace, round_off: float) -> tuple[Tensor, float]:
-    """By BFGS from the exact Hessian: the best coefficients, or the last if none descend."""
+    """Minimise by BFGS from the exact Hessian. If no trial descends, return the last one."""
     best, change, slope, hessian = torch.zeros_like(plane.slope), 0.0, plane.slope, plane.hessian
     move = _newton_move(slope, hessian)
     for _ in range(MAX_EVALUATIONS):
-        tried = (best + move).clamp(-LONGEST_STRETCH, LONGEST_STRETCH)
+        tried = (best + move).clamp(-MAX_COEFFICIENT, MAX_COEFFICIENT)
         tried_change, tried_slope = plane.at(tried)
         move = tried - best
         if not tried_change <= change + round_off:
             move /= 4
             continue
-        if not move.any() or tried.abs().max() == LONGEST_STRETCH:
+        if not move.any() or tried.abs().max() == MAX_COEFFICIENT:
             return tried, tried_change
-        # How far this move was from a parabola shows how wrong the next one's forecast may be.
-        surprise = abs(tried_change - change - float((slope + tried_slope) @ move) / 2)
+        # The quadratic model's error on this move estimates the error of the next forecast.
+        model_error = abs(tried_change - change - float((slope + tried_slope) @ move) / 2)
         hessian = _bfgs(hessian, move, tried_slope - slope)
         best, change, slope = tried, tried_change, tried_slope
         move = _newton_move(slope, hessian)
         forecast = -float(slope @ move) / 2
-        if forecast + surprise <= max(WORTHWHILE_SHARE * -change, round_off):
+        if forecast + model_error <= max(WORTHWHILE_SHARE * -change, round_off):
             break
     return (best, change) if best.any() else (tried, tried_change)
 
 
-def _bfgs(hessian: Tensor, move: Tensor, rise: Tensor) -> Tensor:
-    foreseen = hessian @ move
-    if not (move @ rise > 0 and move @ foreseen > 0):
+def _bfgs(hessian: Tensor, move: Tensor, slope_change: Tensor) -> Tensor:
+    expected = hessian @ move
+    if not (move @ slope_change > 0 and move @ expected > 0):
         return hessian
-    return hessian + rise.outer(rise) / (move @ rise) - foreseen.outer(foreseen) / (move @ foreseen)
+    return (
+        hessian
+        + slope_change.outer(slope_change) / (move @ slope_change)
+        - expected.outer(expected) / (move @ expected)
+    )
 
 
 def _newton_move(slope: Tensor, hessian: Tensor) -> Tensor:
@@ -152,4 +163,4 @@ def _newton_move(slope: Tensor, hessian: Tensor) -> Tensor:
     move = -scale * torch.linalg.solve_ex(scaled, scale * slope).result
     if not move.isfinite().all():
         return torch.eye(len(slope), dtype=slope.dtype)[0]
-    return move * (LONGEST_STRETCH / move.abs().max().clamp(min=LONGEST_STRETCH))
+    return move * (MAX_COEFFICIENT / move.abs().max().clamp(min=MAX_COEFFICIENT))

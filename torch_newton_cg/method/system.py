@@ -36,7 +36,7 @@ class NoPreconditioner:
 
 @dataclass(frozen=True)
 class AutoPreconditioner:
-    """The strongest preconditioner that the model's kind and shape make affordable."""
+    """The best preconditioner that is affordable for the model's type and shape."""
 
     def build(self, curvature: Curvature, shift: Tensor, at: Iterate) -> Inverse | None:
         return at.point.preconditioner(curvature).build(curvature, shift, at)
@@ -48,17 +48,18 @@ class InverseState(PartState):
     """The preconditioner's factors, which are reused for several iterations."""
 
     inverse: Inverse | None = None
-    rows_spent: float = 0.0  # On Hessian products since it was built.
-    was_damped: bool = False  # Whether the last system was.
+    rows_spent: float = 0.0  # Rows used in Hessian products since it was built.
+    was_damped: bool = False  # Whether the last system was damped.
 
     def inverse_of_class(self, kind: type[Kind]) -> Kind | None:
-        """For a preconditioner that builds on its own last result."""
+        """The saved inverse if it has this class, so that a rebuild can reuse parts of it."""
         return self.inverse if isinstance(self.inverse, kind) else None
 
     def is_due(self, damped: Damped) -> bool:
-        """Rebuilding once CG has spent as much as a build costs wastes at most half of the work.
+        """Whether to rebuild the preconditioner.
 
-        When the damping goes off, the stop test comes next, and that needs a new inverse too.
+        Rebuilding once CG has spent as much as a build costs wastes at most half of the work. It is
+        also rebuilt when the damping is switched off, since the stop test then relies on it.
         """
         if self.inverse is None or self.rows_spent >= self.inverse.cost:
             return True
@@ -80,7 +81,7 @@ class System:
 
     @property
     def measures_gap(self) -> bool:
-        """Whether the stop test may take this system's decrement for the Newton decrement."""
+        """Whether the stop test may use this system's decrement as the Newton decrement."""
         return not self.damped.strength and (self.inverse is None or self.inverse.trust > 0)
 
     def solve(self, at: Iterate, gradient: Gradient, eta: float, max_iterations: int) -> Solve:

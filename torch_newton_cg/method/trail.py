@@ -1,8 +1,8 @@
 """The steps since the logits were last computed from the features.
 
-A linear head adds each step's moves to the logits that it has, which halves its work on all rows.
-Those logits are too many to save, so a run that is resumed adds them up again from its trail, and
-gets the same bits.
+A linear head updates its cached logits after each step instead of recomputing them, which halves
+its work on all rows. The logits are too large for a checkpoint, so a resumed run rebuilds them bit
+for bit by replaying these steps. Each step is called a leg.
 """
 
 from __future__ import annotations
@@ -13,9 +13,9 @@ from torch import Tensor
 
 from ..core.records import saved_as
 
-# Round-off from the start and from every leg stays in the logits. So a trail is short, and ends
-# when the loss has fallen far below the one beside which that round-off was negligible.
-MOST_LEGS, DEEPEST_FALL = 12, 32
+# Round-off accumulates in the cached logits. So they are recomputed after this many steps, or once
+# the loss has fallen by this factor, when the earlier round-off may no longer be negligible.
+MAX_LEGS, MAX_LOSS_RATIO = 12, 32
 
 
 @saved_as("leg")
@@ -36,7 +36,7 @@ class Trail:
     legs: list[Leg] = field(default_factory=list)
 
     def extended(self, leg: Leg, loss: float) -> Trail | None:
-        """With one more leg, which ends at `loss`, or None if it is time to start afresh."""
-        if len(self.legs) < MOST_LEGS and abs(self.start_loss) < DEEPEST_FALL * abs(loss):
+        """Append a leg that ends at `loss`. None means that the logits must be recomputed."""
+        if len(self.legs) < MAX_LEGS and abs(self.start_loss) < MAX_LOSS_RATIO * abs(loss):
             return replace(self, legs=[*self.legs, leg])
         return None

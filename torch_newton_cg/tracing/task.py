@@ -23,7 +23,7 @@ from .validation import TargetCheck, check_mean, check_no_broadcast, check_scala
 DEFAULT_BATCH = 256
 # Rows on which a model and its data are tried out.
 PROBE_ROWS = 16
-CHECKED_NUMBERS = 2**19
+CHECKED_NUMBERS = 2**19  # A checksum reads about this many elements of a large tensor.
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Task:
         return loss
 
     def non_finite_row(self) -> str | None:
-        """A sentence on the first row that holds a NaN or an infinity."""
+        """An error message that names the first row with a NaN or an infinity, if any."""
         for start, batch in numbered(self.rows.read(None, self.batch_size or DEFAULT_BATCH)):
             if found := first_non_finite(batch):
                 part, row = found
@@ -85,7 +85,7 @@ class Task:
     def fingerprint(self, evidence: Iterable[Any]) -> str:
         """A digest of the data, the frozen parameters and further evidence, on all ranks.
 
-        It covers only what was given, since what was computed differs between machines.
+        It covers only what the user supplied, since computed values differ between machines.
         """
         items = [
             *evidence,
@@ -105,7 +105,7 @@ class Task:
 
 
 def _checksum(tree: Any) -> int:
-    """Of each tensor, or of evenly spaced rows of a large one."""
+    """A CRC of the tensors in `tree`. Of a large tensor it reads only evenly spaced rows."""
     checksum = 0
     for tensor in tensors_in(tree):
         tensor = torch.atleast_1d(tensor if tensor.layout == torch.strided else tensor.values())

@@ -1,4 +1,4 @@
-"""The file that lets `fit` go on after it was killed."""
+"""The file that lets `fit` resume after it was killed."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ FORMAT, FORMAT_VERSION = "torch_newton_cg checkpoint", 1
 
 
 class Checkpoint:
-    """Plain values and tensors, with a digest, since torch does not notice flipped bits."""
+    """A file of plain values and tensors, with a digest, since `torch.load` misses corruption."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
@@ -43,7 +43,7 @@ class Checkpoint:
         return saved["content"]
 
     def save(self, content: dict[str, Any]) -> None:
-        """Replace the file atomically. If that fails, the old file stays and so does the run."""
+        """Replace the file atomically. On failure, keep the old file, warn and carry on."""
         saved = {"format": FORMAT, "version": FORMAT_VERSION, "digest": _digest(content)}
         partial = self.path.with_name(self.path.name + ".partial")
         try:

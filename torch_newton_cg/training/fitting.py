@@ -1,4 +1,4 @@
-"""`fit`: a model to its optimum in one call."""
+"""`fit`: train a model to its optimum in one call."""
 
 from __future__ import annotations
 
@@ -34,14 +34,14 @@ def fit(
     """Train `model` in place on `mean loss + weight_decay / 2 * |weights|^2`.
 
     With `weight_decay = 1 / (C * N)` this is scikit-learn's logistic regression. A fit that stops
-    before it converges draws a `ConvergenceWarning`.
+    before it converges emits a `ConvergenceWarning`.
 
     Args:
         model, loss_fn, data, process_group: As for `FiniteSum`.
         weight_decay, tol, max_passes: As for `NewtonCG`.
-        max_iter: The most iterations, those before a resume included.
+        max_iter: The iteration limit. Iterations before a resume count towards it.
         log_dir: A folder for TensorBoard.
-        progress: Show a bar. The default is on a terminal or in a notebook.
+        progress: Show a progress bar. By default it is shown in a terminal or a notebook.
         checkpoint: A file that is saved after each step, and resumed from if it exists.
         penalize_bias: Penalise biases and other one-dimensional parameters too.
         paper: Use `NewtonCG.paper`.

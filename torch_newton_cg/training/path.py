@@ -19,7 +19,7 @@ from ..optimizer.objectives import opened
 from ..optimizer.problem import FiniteSum
 from .run import PROBLEM_OPTIONS, FitResult, Run
 
-# Between penalties that differ by more than this factor, the path bends too much to be followed.
+# Solutions are extrapolated only while consecutive penalties differ by at most this factor.
 WIDEST_EXTRAPOLATION = 4
 # An extrapolation may magnify the errors of its solutions by this factor.
 MOST_AMPLIFICATION = 10
@@ -31,10 +31,10 @@ class PathResult:
 
     Attributes:
         weight_decays: The penalties.
-        results: How each fit ended. Its `passes` are its own.
+        results: How each fit ended. Its `passes` count that fit only.
         parameters: The trained parameters of each fit, for `load_state_dict(strict=False)`.
-        validation_losses: The mean loss on any validation data, without a penalty.
-        best_index: The entry at which the model was left.
+        validation_losses: The mean validation loss without the penalty, or None without such data.
+        best_index: The entry whose parameters the model now holds.
     """
 
     weight_decays: list[float]
@@ -62,7 +62,8 @@ def fit_path(
 ) -> PathResult:
     """Fit for each penalty, strongest first, each from a warm start.
 
-    The model is left at the lowest validation loss, or without `validation` at the weakest penalty.
+    The model keeps the parameters with the lowest validation loss, or without `validation` those of
+    the weakest penalty.
 
     Args:
         validation: Data in any of the forms that `data` takes.
@@ -116,21 +117,22 @@ def _checked(weight_decays: Iterable[float]) -> list[float]:
 
 
 def _extrapolated(optima: list[tuple[float, Tensor]], decay: float) -> Tensor | None:
-    """The polynomial in log(decay) through as many of the last optima as lie close together."""
+    """Predict the optimum at `decay` by a polynomial in log(decay) through recent optima."""
     if len(optima) < 2:
         return None
     decays, solutions = zip(*optima, strict=True)
     steps = itertools.pairwise([*decays, decay])
     if all(0 < weaker < stronger <= WIDEST_EXTRAPOLATION * weaker for stronger, weaker in steps):
         nodes = [math.log(known / decay) for known in decays]
-        weights = [math.prod(b / (b - a) for b in nodes if b != a) for a in nodes]  # Lagrange's.
+        # The weights of Lagrange interpolation.
+        weights = [math.prod(b / (b - a) for b in nodes if b != a) for a in nodes]
         if sum(map(abs, weights)) <= MOST_AMPLIFICATION:
             return solutions[0].new_tensor(weights) @ torch.stack(solutions)
     return _extrapolated(optima[1:], decay)
 
 
 def _mean_loss(problem: FiniteSum, run: Run) -> float:
-    """In eval mode. A frozen backbone's features are kept from one call to the next."""
+    """The mean loss in eval mode. A frozen backbone's features are cached between calls."""
     modes = {module: module.training for module in run.model.modules()}
     try:
         run.model.eval()

@@ -17,7 +17,7 @@ class Resumable:
 
     def __init__(self, checkpoint: Checkpoint, run: Run) -> None:
         self.checkpoint, self.run = checkpoint, run
-        fingerprint = run.fingerprint()  # First, since it settles what counts as trained.
+        fingerprint = run.fingerprint()  # First: it sets `tuned`, which `trained()` reads.
         self.identity = {
             "model": repr([(name, tuple(t.shape), t.dtype) for name, t in run.trained().items()]),
             "data or loss": fingerprint,
@@ -48,7 +48,7 @@ class Resumable:
         run.restore(
             saved["model"], saved["optimizer"], decode(saved["history"], torch.device("cpu"))
         )
-        if not run.problem.tuned:  # Dropout goes on with the masks that it would have drawn.
+        if not run.problem.tuned:  # Dropout then draws the same masks as an uninterrupted run.
             torch.set_rng_state(saved["random_states"][ranks.rank])
 
     def _checked(self) -> dict[str, Any] | None:

@@ -89,7 +89,7 @@ class Run:
     def restore(
         self, trained: dict[str, Tensor], state: dict[str, Any], history: list[StepReport]
     ) -> None:
-        """Go on from a saved run, towards this one's `tol`."""
+        """Resume a saved run, but keep this run's `tol`."""
         resume(self.optimizer, state)
         with torch.no_grad():
             for name, tensor in self.trained().items():
@@ -97,7 +97,7 @@ class Run:
         self.history = history
 
     def change_penalty(self, weight_decay: float, start: Tensor | None) -> None:
-        """Begin a new history, at `start` if it is given, with the curvature that is known."""
+        """Set the penalty, clear the history and move to any `start`. Keep the preconditioner."""
         self.optimizer.param_groups[0]["weight_decay"], self.history = weight_decay, []
         if start is not None:
             self.parameters.write(start)
@@ -116,7 +116,7 @@ class Run:
             yield
 
     def log(self, scalars: Mapping[str, float]) -> None:
-        """Add to TensorBoard's last step."""
+        """Log the scalars to TensorBoard, at the latest iteration."""
         if self._board:
             log_scalars(self._board, self.history[-1].iteration, scalars)
 

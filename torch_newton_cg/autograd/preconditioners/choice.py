@@ -7,7 +7,7 @@ from ..curvature import GraphCurvature
 from .dense import Dense
 from .kronecker import Kronecker
 
-# The most parameters for which one product each is worth an exact inverse.
+# An exact inverse costs one Hessian product per parameter, which pays off up to this many.
 MAX_DENSE = 200
 
 

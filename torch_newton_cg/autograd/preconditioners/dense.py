@@ -12,11 +12,12 @@ from ...core.records import saved_as
 from ...method.iterate import Iterate
 from ..curvature import TINY, GraphCurvature
 
-TRUST = 1e-3
-# An eigenvalue of the correlations below this is round-off, which may hide the penalty's gradient.
-BLURRED_ULPS = 64
-# So are the entries of its eigenvector below this.
-STRAY = 1e-2
+TRUST = 1e-3  # See `Inverse.trust`.
+# With the matrix scaled to a unit diagonal, an eigenvalue below this many ulps is round-off. Along
+# its eigenvector, CG may miss a decrease in the penalty.
+UNRESOLVED_ULPS = 64
+# Entries of such an eigenvector below this size are treated as round-off too.
+NEGLIGIBLE_ENTRY = 1e-2
 
 
 def graph_curvature(curvature: Curvature, name: str) -> GraphCurvature:
@@ -42,7 +43,7 @@ class DenseInverse:
 
 @dataclass(frozen=True)
 class Dense:
-    """Negative eigenvalues count by their size, so the result is positive definite."""
+    """Inverts the whole matrix, with absolute eigenvalues so that it is positive definite."""
 
     def build(self, curvature: Curvature, shift: Tensor, at: Iterate) -> DenseInverse:
         curvature = graph_curvature(curvature, "Dense")
@@ -51,14 +52,16 @@ class Dense:
         scale = torch.where(diagonal > 0, diagonal.rsqrt(), 1.0)
         values, vectors = torch.linalg.eigh((matrix * scale * scale[:, None]).clamp_(-1e6, 1e6))
         root = scale[:, None] * vectors * (values.abs() + 16 * at.eps).rsqrt()
-        blurred = vectors[:, values.abs() < BLURRED_ULPS * at.eps]
-        blurred = scale[:, None] * torch.where(blurred.abs() > STRAY, blurred, 0)
-        blind = curvature.ranks.max(
-            _penalty_along(blurred, at) > at.tol * abs(at.progress.best_loss)
+        unresolved = vectors[:, values.abs() < UNRESOLVED_ULPS * at.eps]
+        unresolved = scale[:, None] * torch.where(
+            unresolved.abs() > NEGLIGIBLE_ENTRY, unresolved, 0
         )
-        cost = 0.0 if blind or len(shift) <= TINY else len(shift) * curvature.size / 4
+        unreliable = curvature.ranks.max(
+            _penalty_along(unresolved, at) > at.tol * abs(at.progress.best_loss)
+        )
+        cost = 0.0 if unreliable or len(shift) <= TINY else len(shift) * curvature.size / 4
         return DenseInverse(
-            cost=cost, trust=0.0 if blind else TRUST, root=curvature.ranks.first(root)
+            cost=cost, trust=0.0 if unreliable else TRUST, root=curvature.ranks.first(root)
         )
 
 

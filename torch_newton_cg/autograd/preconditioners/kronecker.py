@@ -16,10 +16,10 @@ from ...method.iterate import Iterate
 from ..sketch import Sketch, diagonal_of
 from .dense import graph_curvature
 
-PROBES = 2
+PROBES = 2  # Random vectors for estimating the factors. Each costs a backward pass.
 # A build costs about this many products on the same rows.
 COST_IN_PRODUCTS = 20
-TRUST = 1e-3
+TRUST = 1e-3  # See `Inverse.trust`.
 
 
 @saved_as("kronecker")
@@ -55,19 +55,19 @@ class KroneckerInverse:
 
 @dataclass(frozen=True)
 class Kronecker:
-    """Factors from the sample at hand."""
+    """Kronecker factors as in K-FAC, estimated on the current Hessian sample."""
 
     def build(self, curvature: Curvature, shift: Tensor, at: Iterate) -> KroneckerInverse | None:
         curvature = graph_curvature(curvature, "Kronecker")
         sketch = curvature.sketch(PROBES, factors=True)
-        # Without layers a network's diagonal does more harm than good to the first CG iterations.
+        # For a network with no recognised layers, a diagonal alone slows the first CG iterations.
         if not sketch.layers and not (sketch.splits and len(curvature.parameters.sizes) <= 2):
             return None
         return _invert(sketch, shift, curvature.parameters.sizes, COST_IN_PRODUCTS * curvature.size)
 
 
 def _invert(sketch: Sketch, shift: Tensor, sizes: list[int], cost: float) -> KroneckerInverse:
-    """Approximately `(sketch + diag(shift))^-1`, a layer's factors sharing its shift."""
+    """Approximate `(sketch + diag(shift))^-1`. A layer's shift is split between its two factors."""
     shifts, layers = shift.split(sizes), []
     for layer in sketch.layers:
         block = shifts[layer.weight].view(len(layer.outputs), -1)
@@ -77,7 +77,7 @@ def _invert(sketch: Sketch, shift: Tensor, sizes: list[int], cost: float) -> Kro
         columns, mean_output = block.mean(0), float(outputs.mean())
         if not 0 < mean_output < math.inf:
             continue
-        # With the shift as a share r of the diagonal, each factor gets sqrt(r) of its own.
+        # If the shift is a share r of the diagonal, shift each factor by sqrt(r) of its diagonal.
         columns = columns.to(inputs) / mean_output
         share = math.sqrt(float((columns / (inputs + columns).clamp(min=1e-30)).median()))
         share = max(share, 1e-3)

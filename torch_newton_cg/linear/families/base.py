@@ -82,7 +82,7 @@ def as_columns(targets: Tensor, outputs: int, like: Tensor) -> Tensor:
 
 
 def one_for_each_output(weight: Tensor | None, outputs: int) -> bool:
-    """Whether an optional weight of a loss is the same for all rows."""
+    """Whether an optional weight of a loss is absent, a scalar, or one number for each output."""
     return weight is None or weight.shape[-1:].numel() == weight.numel() in (1, outputs)
 
 

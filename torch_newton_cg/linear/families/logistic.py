@@ -35,7 +35,7 @@ class Binary(RowLoss):
     def expand(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
         errors, limit = self.signs * z, -math.log(least_probability(z.dtype))
         near = errors.clamp(-limit, limit)
-        wrong, right = near.sigmoid(), near.neg_().sigmoid_()  # Both, since 1 - p loses the tail.
+        wrong, right = near.sigmoid(), near.neg_().sigmoid_()  # `1 - p` is inexact near p = 1.
         values = errors.relu_().sub_(log_complement(torch.minimum(wrong, right)))
         wrong.mul_(self.scale)
         return (
@@ -59,7 +59,7 @@ class Logistic(RowLoss):
         positive, negative = self.positive * self.scale, self.negative * self.scale
         mass, limit = positive + negative, -math.log(least_probability(z.dtype))
         near = z.clamp(-limit, limit)
-        p, q = near.sigmoid(), near.neg_().sigmoid_()  # Both, since 1 - p loses the tail.
+        p, q = near.sigmoid(), near.neg_().sigmoid_()  # `1 - p` is inexact near p = 1.
         tail = log_complement(torch.minimum(p, q))
         values = (
             (negative * F.relu(z)).addcmul_(positive, F.relu(-z)).addcmul_(mass, tail, value=-1)

@@ -33,7 +33,7 @@ class Poisson(RowLoss):
         return math.sqrt(outputs) * float(self.scale.max()) * error
 
     def typical_curvature(self, z: Tensor) -> Tensor:
-        return self.scale * self.counts.clamp(min=1e-3)  # The rates end near the counts.
+        return self.scale * self.counts.clamp(min=1e-3)  # Fitted rates are near the counts.
 
 
 def _covers(options: Options, logits: Tensor, target: Tensor, rows: int, outputs: int) -> bool:

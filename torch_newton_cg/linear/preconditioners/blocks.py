@@ -27,14 +27,14 @@ from .centred import (
     trust,
 )
 
-# A covariance from a few rows for each feature is good enough to precondition with. Smaller
-# problems take as many rows as this many operations buy.
+# A few rows per feature give a covariance that is good enough to precondition with. Small problems
+# use more: as many rows as SPARE_FLOPS operations pay for.
 ROWS_PER_FEATURE, SPARE_FLOPS = 2, 1.5e8
-# Up to this many operations the factors are built in float64, which sees through collinear columns.
+# Up to this many operations the factors are built in float64, to resolve nearly collinear columns.
 FLOAT64_FLOPS = 1e9
 # Triangular solves are bound by memory: each entry takes as long as this many operations.
 SOLVE_FLOPS = 50
-TRUST = 0.1
+TRUST = 0.1  # See `Inverse.trust`.
 
 
 @saved_as("blocks")
@@ -55,7 +55,8 @@ class BlockInverse(CentredInverse):
 class Blocks:
     """Each block comes from rows drawn in proportion to their curvature for that output.
 
-    Outputs share one block while they are alike. Its cost is still that of the build to come.
+    Outputs share one block while their curvatures are alike. Its reported cost is still that of
+    separate blocks, since the next build will probably need them.
     """
 
     @staticmethod
@@ -103,7 +104,7 @@ class Blocks:
 
 
 def _factor(grams: Tensor, shift: Tensor, ranks: Ranks) -> tuple[Tensor, float]:
-    """The factors of the ranks' sum plus `shift`, and the largest jitter over that shift."""
+    """Factor `grams`, summed over ranks, plus `shift`. Also return the largest jitter / shift."""
     overstated = 0.0
 
     def factor(part: Tensor, span: slice) -> Tensor:
@@ -119,7 +120,7 @@ def _factor(grams: Tensor, shift: Tensor, ranks: Ranks) -> tuple[Tensor, float]:
 def _recentre(
     grams: Tensor, centres: Tensor, masses: Tensor, bias_shift: Tensor, ranks: Ranks
 ) -> tuple[Tensor, Tensor]:
-    """Move this rank's `grams` to the centres of all rows, and return those with their masses.
+    """Recentre this rank's `grams` on the means over all ranks. Return the means and masses.
 
     The bias's own shift acts as one more row, at the origin.
     """
@@ -135,7 +136,7 @@ def _recentre(
 def _draw(
     curvature: HeadCurvature, count: int, size: int, rng: Generator
 ) -> list[tuple[Tensor | None, Tensor]]:
-    """For each block its rows, and their curvatures over their chances of being drawn."""
+    """For each block, the rows drawn and their weights: curvature / probability of being drawn."""
     head, rows = curvature.head, curvature.rows
     diagonal = curvature.row_diagonals
     diagonal = diagonal if count > 1 else diagonal.mean(0, keepdim=True)

@@ -1,8 +1,8 @@
 """What the preconditioners for a linear head share.
 
-Each treats the outputs apart, but for one small matrix that couples softmax's classes. Within one
-output it eliminates the bias exactly, which centres the features on that output's
-curvature-weighted mean, so that only their covariance is left to approximate.
+Each is block diagonal over the outputs, except for one small matrix that couples softmax's classes.
+In each block the bias is eliminated exactly (a Schur complement). That centres the features on
+their curvature-weighted mean, so only their covariance is left to approximate.
 """
 
 from __future__ import annotations
@@ -19,19 +19,20 @@ from ..curvature import HeadCurvature
 
 # A build of fewer operations than this costs less than the fixed overhead of an iteration.
 FREE_FLOPS = 5e8
-# A Hessian product with fewer outputs than this is bound by memory, and no faster.
+# Below this many outputs a Hessian product is limited by memory bandwidth, and gets no faster.
 MEMORY_BOUND_OUTPUTS = 24
-# An operation in such a thin product takes this many times as long as one in a build.
+# An operation in a Hessian product takes this many times as long as one in a build.
 THIN_SLOWDOWN = 1.6
-# Correlations between classes count by this share, since they differ from feature to feature and
-# the penalty has none. With more classes than this they are too noisy and too dear.
+# Correlations between classes are scaled down by this factor, since they vary between features and
+# the penalty has none. With more classes than this they are too noisy and too expensive.
 COUPLING, MAX_COUPLED_CLASSES = 0.7, 256
-# Several outputs' matrices are known only roughly. With the penalty counted this many times, their
-# errors do not scatter the many eigenvalues that the penalty alone decides.
-INFLATION = 6
-# Curvature is ordinary while its rows' mean squared norm is within this factor of the typical one.
+# With several outputs the blocks are only rough estimates. Multiplying the penalty by this factor
+# keeps their errors from spreading out the cluster of eigenvalues that the penalty dominates.
+PENALTY_INFLATION = 6
+# Outliers are suspected once the rows' curvature-weighted mean squared norm is this many times the
+# median squared norm.
 ORDINARY_SPREAD = 3
-# A residual along the flat direction is round-off up to this many units in the last place.
+# Along softmax's flat direction, a residual of up to this many ulps is treated as round-off.
 FLAT_ULPS = 16
 
 
@@ -45,7 +46,7 @@ def head_curvature(curvature: Curvature, name: str) -> HeadCurvature:
 
 
 def cost_in_rows(flops: float, curvature: HeadCurvature, solve_flops: float = 0.0) -> float:
-    """The rows of Hessian products that CG takes as long for, with its solves between them."""
+    """Convert `flops` to the rows of Hessian products that CG handles in the same time."""
     head = curvature.head
     product = THIN_SLOWDOWN * 4 * head.width * max(head.outputs, MEMORY_BOUND_OUTPUTS)
     per_row = product / curvature.speed + head.ranks.count * solve_flops / curvature.size
@@ -53,7 +54,11 @@ def cost_in_rows(flops: float, curvature: HeadCurvature, solve_flops: float = 0.
 
 
 def inflated(shift: Tensor, curvature: HeadCurvature, at: Iterate) -> Tensor:
-    return shift if curvature.head.has_one_hessian else shift.add(at.decay, alpha=INFLATION - 1)
+    return (
+        shift
+        if curvature.head.has_one_hessian
+        else shift.add(at.decay, alpha=PENALTY_INFLATION - 1)
+    )
 
 
 def curvature_floor(curvature: HeadCurvature, shift: Tensor) -> Tensor:
@@ -75,9 +80,9 @@ def class_coupling(curvature: HeadCurvature, like: Tensor) -> Tensor | None:
 
 
 def trust(base: float, curvature: HeadCurvature, overstated: float = 1.0) -> float:
-    """Tighten `base` where M may exceed the Hessian by a factor, which hides residuals.
+    """Lower the tolerance `base` if M may overestimate the Hessian, which shrinks residuals.
 
-    A huge row does that: it is steep in one direction, which M spreads over many.
+    A row with a very large norm causes that: M spreads its curvature from one direction over many.
     """
     head = curvature.head
     ordinary = head.ranks.sum(head.typical_square_norm * curvature.masses[:, 0])
@@ -132,9 +137,10 @@ class CentredInverse:
 
 
 class _FlatDirection:
-    """Along the mean over softmax's classes the matrix is the shift alone.
+    """Solves along softmax's flat direction, the mean over classes, where only the shift acts.
 
-    Dividing by it would blow up round-off, whose size the first residual of a solve sets.
+    Dividing by a small shift would amplify round-off, so components at that level are dropped. The
+    level is set from the first residual of each solve.
     """
 
     def __init__(self, shift: Tensor) -> None:

@@ -11,11 +11,12 @@ from .eigenbasis import Eigenbasis
 
 # A build may cost this many Hessian products on all rows, or this many operations in any case.
 AFFORDABLE_PRODUCTS, ALWAYS_AFFORDABLE = 6, 4e9
-# A diagonal needs many times more CG iterations, so the eigenbasis is worth more than that.
+# The fallback, a diagonal, needs many times more CG iterations. So an eigenbasis or a single block
+# may cost this many products.
 EIGENBASIS_PRODUCTS = 200
 # Drawing and gathering a block's rows takes as long as this many operations, however small it is.
 BLOCK_OVERHEAD = 1e8
-MAX_FACTOR_NUMBERS = 2**26
+MAX_FACTOR_NUMBERS = 2**26  # Limits the factors' memory: 256 MiB in float32.
 
 
 def for_head(curvature: HeadCurvature) -> Preconditioner:

@@ -14,7 +14,7 @@ from ..curvature import HeadCurvature
 from ..features import DenseBlock
 from .centred import CentredInverse, class_coupling, curvature_floor, head_curvature, trust
 
-TRUST = 0.05
+TRUST = 0.05  # See `Inverse.trust`.
 
 
 @saved_as("diagonal")
@@ -60,7 +60,7 @@ def diagonal_in_basis(
     def rotate(vectors: Tensor) -> Tensor:
         return vectors if basis is None else vectors @ basis
 
-    # Moments about the features' overall centre, where they cancel least.
+    # Take moments about the features' overall centre, to limit cancellation.
     sums = [shift.new_zeros(head.outputs, width) for width in (1, head.width, head.width)]
     for span, block in curvature.blocks():
         parts = curvature.weighted_sums(span, block, block.squared(origin, basis))

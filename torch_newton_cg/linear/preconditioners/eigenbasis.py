@@ -22,15 +22,18 @@ from .leading import leading_count, leading_flops, whiteners
 ROWS_PER_FEATURE = 4
 # An eigendecomposition takes about as long as this many times d^3 operations of a product.
 EIGH_FLOPS = 14
-# The basis ages more slowly than the curvatures in it. It is kept until CG has spent this many
-# times its cost.
+# The basis goes stale more slowly than the diagonals in it, so it is reused until CG has spent this
+# many times its cost.
 BASIS_LIFE = 4
-TRUST = 0.05
+TRUST = 0.05  # See `Inverse.trust`.
 
 
 @dataclass(frozen=True)
 class Eigenbasis:
-    """With whiteners in its leading directions. Its cost grows with the classes as a product's."""
+    """A shared eigenbasis, with a diagonal and a small dense block for each output.
+
+    The block covers the leading directions. The cost is linear in the outputs, like a product's.
+    """
 
     @staticmethod
     def flops(curvature: HeadCurvature) -> tuple[float, float]:
@@ -60,7 +63,7 @@ class Eigenbasis:
 
 
 def _eigenvectors(curvature: HeadCurvature, floor: Tensor, rng: Generator) -> Tensor:
-    """Of the features' covariance, weighted by curvature. The largest come first."""
+    """Eigenvectors of the features' curvature-weighted correlations, largest eigenvalue first."""
     head, traces = curvature.head, curvature.row_diagonals.mean(0)
     chances = inclusion_probabilities(traces, ROWS_PER_FEATURE * head.width, head.ranks.sum)
     places = systematic_draw(chances, rng.random())
@@ -69,7 +72,7 @@ def _eigenvectors(curvature: HeadCurvature, floor: Tensor, rng: Generator) -> Te
     matrix *= (traces[places] / chances[places]).sqrt()[:, None]
     covariance = head.ranks.sum(lower_gram(matrix))
     covariance.diagonal().add_(floor)
-    # On the correlations, small columns do not drown in the round-off of large ones.
+    # Scale to a unit diagonal, so that round-off in large columns does not swamp small ones.
     scale = covariance.diagonal().rsqrt()
     vectors = torch.linalg.eigh((covariance * scale * scale[:, None]).nan_to_num_())[1]
     return head.ranks.first((scale[:, None] * vectors.flip(1)).contiguous())

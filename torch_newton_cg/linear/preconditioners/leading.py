@@ -1,7 +1,7 @@
 """Each output's own correlations among the leading directions of a basis that all outputs share.
 
-The rows that one class finds hard lie in a corner of their own, and its shape shows mostly in the
-directions of the largest variance. Knowing it there halves the iterations of CG.
+Each class has its curvature on different rows, so its covariance differs from the shared one,
+mostly in the directions of largest variance. Correcting for that there halves the CG iterations.
 """
 
 from __future__ import annotations
@@ -16,12 +16,12 @@ from torch import Tensor
 from ...method.cholesky import robust_cholesky
 from ..curvature import HeadCurvature
 
-# The most directions, and the most numbers in all outputs' matrices together.
+# Limits on the directions, and on the elements of all outputs' matrices together.
 MOST_DIRECTIONS, MOST_NUMBERS = 128, 2**18
 ROWS_PER_DIRECTION = 4
-# The share of the identity in each matrix, which covers the error of so few rows.
+# Each matrix is shrunk towards the identity by this share, since it comes from few rows.
 SHRINKAGE = 0.05
-# Outputs are taken in groups whose drawn rows hold this many numbers.
+# To limit memory, outputs are processed in groups whose drawn rows hold this many elements.
 GROUP_NUMBERS = 2**20
 
 
