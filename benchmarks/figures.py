@@ -1,6 +1,6 @@
 """Draw the figures of the docs.
 
-python -m benchmarks.figures paper races
+python -m benchmarks.figures paper races training
 """
 
 from __future__ import annotations
@@ -19,9 +19,18 @@ from .command import run_chosen
 from .noisy_bowl import NoisyBowl, gap, iterations_to, moves
 from .peers import PEERS
 from .race import ours
+from .training import results
 
 FOLDER = Path("docs/images")
 ROWS, SEEDS = 1_000_000, range(8)
+WORST_SHOWN = 1.4
+TRAINING_PEERS = {
+    "bare": ("NewtonCG, bare step", "o"),
+    "closure": ("NewtonCG, closure", "s"),
+    "muon": ("Muon, tuned", "^"),
+    "schedule_free": ("Schedule-Free AdamW", "x"),
+    "prodigy": ("Prodigy", "+"),
+}
 METHODS = {
     "Algorithm 5.1": (NewtonCG.paper, {}),
     "Algorithm 4.1, variance rule": (
@@ -142,5 +151,24 @@ def races(data_dir: Path) -> None:
     _save(figure, "races.png")
 
 
+def training(data_dir: Path) -> None:
+    """Held-out loss over tuned Adam's, in the last races of benchmarks.training."""
+    ratios = results.medians()
+    tasks = list(ratios["bare"])
+    figure, axes = plt.subplots(figsize=(9, 5), layout="constrained")
+    for place, (name, (label, marker)) in enumerate(TRAINING_PEERS.items()):
+        shown = {task: ratio for task, ratio in ratios[name].items() if task in tasks}
+        rows = [tasks.index(task) + 0.12 * (place - 2) for task in shown]
+        axes.plot(np.minimum(list(shown.values()), WORST_SHOWN), rows, marker, label=label)
+    axes.axvline(1, color="black", label="Adam, tuned")
+    axes.set_yticks(range(len(tasks)), tasks)
+    axes.set_yticks(np.arange(len(tasks)) + 0.5, minor=True)
+    axes.grid(axis="y", which="minor", color="0.9")
+    axes.invert_yaxis()
+    axes.set_xlabel(f"Held-out loss over Adam's in equal time, cut at {WORST_SHOWN}. Lower wins.")
+    axes.legend(loc="lower right")
+    _save(figure, "training.png")
+
+
 if __name__ == "__main__":
-    run_chosen(paper, races)
+    run_chosen(paper, races, training)

@@ -72,10 +72,10 @@ def fashion_mnist(data_dir: Path, split: str = "train") -> tuple[Tensor, Tensor]
     return read("images-idx3", 16).view(-1, 784) / 255, read("labels-idx1", 8).long()
 
 
-def banking77(data_dir: Path) -> tuple[list[str], Tensor]:
+def banking77(data_dir: Path, split: str = "train") -> tuple[list[str], Tensor]:
     import pandas as pd
 
-    table = pd.read_csv(data_dir / "banking77/train.csv")
+    table = pd.read_csv(data_dir / f"banking77/{split}.csv")
     return list(table["text"]), torch.tensor(pd.factorize(table["category"], sort=True)[0])
 
 

@@ -26,26 +26,6 @@ def cnn(pixels: int = 784) -> nn.Module:
     )
 
 
-class TextTransformer(nn.Module):
-    """One encoder layer over token numbers, of which 0 is padding."""
-
-    def __init__(self, vocabulary: int, length: int, classes: int, width: int = 48) -> None:
-        super().__init__()
-        self.tokens = nn.Embedding(vocabulary, width)
-        self.positions = nn.Parameter(torch.zeros(length, width))
-        self.encoder = nn.TransformerEncoderLayer(
-            width, 2, 2 * width, dropout=0.0, batch_first=True
-        )
-        self.head = nn.Linear(width, classes)
-
-    def forward(self, tokens: Tensor) -> Tensor:
-        words = (tokens > 0)[..., None]
-        hidden = self.encoder(
-            self.tokens(tokens) + self.positions, src_key_padding_mask=tokens == 0
-        )
-        return self.head((hidden * words).sum(1) / words.sum(1))
-
-
 class PoissonEquation(nn.Module):
     """A network u that is to solve `-laplacian(u) = f` on the unit square, with u = 0 around it."""
 

@@ -1,12 +1,15 @@
 import dataclasses
+import math
 import subprocess
 import sys
 
 import pytest
+import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.tensorboard import SummaryWriter
 
-from tests.helpers import run
+from tests.batch.common import train
+from tests.helpers import mlp, run
 from tests.problems import make_problem
 from torch_newton_cg import FiniteSum, NewtonCG, StepReport, TensorBoardHook, fit
 
@@ -53,3 +56,31 @@ def test_importing_loads_no_extra_and_not_tensorboard():
     code = "import sys, torch_newton_cg; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"tensorboard", "sklearn", "torchvision", "jsonargparse"} & set(loaded)
+
+
+@pytest.mark.parametrize("bare", [False, True])
+def test_the_batch_step_logs_what_it_knows(tmp_path, bare):
+    model, reports = mlp(16, 8, 3), []
+    optimizer = NewtonCG(model.parameters())
+    optimizer.register_report_hook(TensorBoardHook(tmp_path))
+    optimizer.register_report_hook(reports.append)
+    train(model, optimizer, 40, bare=bare)
+    events = EventAccumulator(str(tmp_path)).Reload()
+    tags = set(events.Tags()["scalars"])
+    assert ({"batch/curvature", "progress/loss"} <= tags) is not bare
+    assert not any(math.isnan(point.value) for tag in tags for point in events.Scalars(tag))
+    for name in ("rate", "gradient_noise"):
+        points = events.Scalars(f"batch/{name}")
+        assert [point.step for point in points[-2:]] == [310, 320]
+        expected = [getattr(reports[point.step - 1], name) for point in points]
+        assert [point.value for point in points] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("noise", [0.1, 1.0, 3.0])
+def test_the_gradient_noise_is_its_share_of_the_squared_norm(noise):
+    p = torch.zeros(100, 100, requires_grad=True)
+    optimizer = NewtonCG([p])
+    for _ in range(80):
+        p.grad = 1 + noise * torch.randn_like(p)
+        optimizer.step()
+    assert optimizer.report.gradient_noise == pytest.approx(noise**2 / (1 + noise**2), abs=0.03)

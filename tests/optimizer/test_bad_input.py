@@ -75,7 +75,8 @@ def test_wrong_data(outputs, loss_fn, data, message, tuned):
         ({"curvature": "fisher"}, "curvature"),
         ({"forcing": 0.1}, "ConstantForcing"),
         ({"line_search": parts.Armijo}, "line_search"),
-        ({"betas": (0.9, 0.99)}, "betas"),
+        ({"betas": (0.9, 1.0)}, "betas"),
+        ({"betas": 0.9}, "betas"),
     ],
 )
 def test_wrong_options_fail_at_construction(options, message):
@@ -83,12 +84,17 @@ def test_wrong_options_fail_at_construction(options, message):
         NewtonCG(nn.Linear(2, 2).parameters(), **options)
 
 
-def test_lr_is_shared_and_not_adams():
-    model = nn.Linear(2, 2)
-    with pytest.raises(ValueError, match="One line search"):
-        NewtonCG([{"params": [model.weight]}, {"params": [model.bias], "lr": 0.5}])
-    with pytest.warns(UserWarning, match="Adam"):
-        NewtonCG(model.parameters(), lr=1e-3)
+def test_what_newton_cg_cannot_train_is_refused():
+    with pytest.raises(TypeError, match="view_as_real"):
+        NewtonCG(nn.Linear(2, 2, dtype=torch.cfloat).parameters())
+    with pytest.raises(ValueError, match="A group sets eps"):
+        NewtonCG([{"params": nn.Linear(2, 2).parameters(), "eps": 1e-8}])
+    with pytest.raises(TypeError, match="float32"):
+        fit(nn.Linear(3, 2).half(), F.cross_entropy, (X.half(), LABELS))
+    model = nn.Linear(3, 2)
+    optimizer = NewtonCG(model.parameters(), weight_decay=0.1, decoupled_weight_decay=True)
+    with pytest.raises(ValueError, match="decoupled_weight_decay=False"):
+        optimizer.step(FiniteSum(model, F.cross_entropy, (X, LABELS)))
 
 
 def test_a_nan_parameter_is_named():

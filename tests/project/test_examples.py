@@ -89,3 +89,33 @@ def test_physics_logs_both_optimizers(command, tmp_path):
     code, out, _ = command("physics", "--config", ROOT / "configs/physics.yaml", "--seconds", 0.2)
     assert (code, out.count("largest error")) == (0, 2)
     assert {path.parent.name for path in tmp_path.rglob("events.*")} == {"adam", "newton-cg"}
+
+
+def held_out_losses(out):
+    return [float(loss) for loss in re.findall(r"held-out loss ([\d.]+)", out)]
+
+
+def test_gpt_learns_with_both_optimizers(command, tmp_path):
+    (tmp_path / "text.txt").write_text("the quick brown fox jumps over the lazy dog. " * 40)
+    flags = "--text", "text.txt", "--steps", 40, "--batch_size", 2
+    _, out, _ = command("gpt", "--config", ROOT / "configs/gpt.yaml", *flags)
+    assert [loss < 2 for loss in held_out_losses(out)] == [True, True]  # Guessing gets 3.3.
+    assert {path.parent.name for path in tmp_path.rglob("events.*")} == {"adam", "newton-cg"}
+
+
+def test_finetune_learns_with_both_optimizers(command, tmp_path):
+    from transformers import BertConfig, BertModel, BertTokenizer
+
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "red", "green", "blue"]
+    (tmp_path / "vocab.txt").write_text("\n".join(words))
+    BertTokenizer.from_pretrained(tmp_path).save_pretrained(tmp_path)
+    sizes = {"hidden_size": 16, "intermediate_size": 16, "num_attention_heads": 1}
+    BertModel(
+        BertConfig(vocab_size=8, num_hidden_layers=1, initializer_range=0.2, **sizes)
+    ).save_pretrained(tmp_path)
+    lines = [f"{word} {word},{word}" for word in words[5:] * 20]
+    (tmp_path / "table.csv").write_text("\n".join(["text,category", *lines]))
+    flags = "--table", "table.csv", "--model", tmp_path, "--steps", 80, "--adam_lr", 0.02
+    _, out, _ = command("finetune", "--config", ROOT / "configs/finetune.yaml", *flags)
+    assert [loss < 0.5 for loss in held_out_losses(out)] == [True, True]  # Guessing gets 1.1.
+    assert {path.parent.name for path in tmp_path.rglob("events.*")} == {"adam", "newton-cg"}

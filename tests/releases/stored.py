@@ -64,7 +64,7 @@ def two_steps(name):
 
 
 def state_dicts():
-    runs = {name: two_steps(name) for name in STATE_DICT_RUNS}
+    runs = {name: two_steps(name) for name in (*STATE_DICT_RUNS, "batch loop")}
     return {
         name: run | {key: run[key].state_dict() for key in ("model", "optimizer")}
         for name, run in runs.items()

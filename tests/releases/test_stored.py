@@ -31,8 +31,10 @@ def assert_holds(whole, part):
     elif isinstance(part, list):
         for own, given in zip(whole, part, strict=True):
             assert_holds(own, given)
+    elif isinstance(part, torch.Tensor):
+        assert torch.equal(whole, part)
     else:
-        assert torch.equal(whole, part) if isinstance(part, torch.Tensor) else whole == part
+        assert repr(whole) == repr(part)  # NaN is equal to itself.
 
 
 def in_format_2(state):
@@ -61,6 +63,31 @@ def test_state_dicts_of_every_format_open_whole_and_go_on(name, version):
         torch.testing.assert_close(flat(model), flat(fresh), atol=2e-3, rtol=0)
     else:
         torch.testing.assert_close(flat(model), saved["next"], atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("version", range(4, FORMAT_VERSION + 1))
+def test_a_saved_batch_step_opens_whole_and_goes_on(version):
+    saved = torch.load(FIXTURES / f"state_dicts_v{version}.pt")["batch loop"]
+    model, optimizer = stored.start("batch loop")
+    model.load_state_dict(saved["model"])
+    optimizer.load_state_dict(saved["optimizer"])
+    assert_holds(optimizer.state_dict()["state"], saved["optimizer"]["state"])
+    before = flat(model)
+    optimizer.step(stored.objective("batch loop", model, step=2))
+    torch.testing.assert_close(flat(model) - before, saved["next"] - before, atol=1e-6, rtol=0.01)
+
+
+def test_a_released_batch_loop_goes_on_with_bare_steps():
+    saved = pickle.loads(PICKLES["batch loop"])
+    model, optimizer = saved["model"], saved["optimizer"]
+    nn.init.zeros_(model.weight)
+    for step in range(80):
+        optimizer.zero_grad()
+        stored.objective("batch loop", model, step)().backward()
+        optimizer.step()
+    assert optimizer.report.iteration == 82
+    loss = F.cross_entropy(model(GRID), CLASSES) + 0.05 * flat(model).square().sum()
+    assert loss < 1.05 * fit_grid(penalize_bias=True).loss
 
 
 def fit_grid(**options):

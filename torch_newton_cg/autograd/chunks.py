@@ -76,7 +76,7 @@ class Chunks:
 
     def evaluate(self, chunk: Chunk) -> tuple[float, Graph]:
         """Return the chunk's mass (the divisor of its mean loss) and the graph of that loss."""
-        recording, batch = Recording(self.parameters), chunk.batch
+        recording, batch = Recording(self.parameters.tensors), chunk.batch
         with recording.tape:
             output = self.task.output(batch)
             before = len(recording.calls)

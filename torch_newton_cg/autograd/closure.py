@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
+import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +16,7 @@ from numpy.random import Generator
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from ..core.errors import StaleClosure
 from ..core.flat import FlatParameters
 from ..core.protocols import Change, Gradient, Line, Meter, Sample
 from ..core.vectors import norm
@@ -22,14 +25,23 @@ from ..method.point import Point
 from ..method.system import Preconditioner
 from ..tracing.validation import check_no_broadcast, check_scalar
 from .curvature import GraphCurvature
+from .domain import value_or_nan
 from .graph import Graph, Recording, loss_gradient
 from .preconditioners.choice import for_graphs
 from .replay import Replay
 
+NO_GRAPH = (
+    "The closure's loss does not depend on any parameter that requires a gradient. Compute it "
+    "inside the closure, without no_grad(), detach() or item()."
+)
 OUTSIDE_GRADIENTS = (
-    "NewtonCG takes its derivatives from the closure's own graph, so it cannot use gradients that "
-    "were scaled or accumulated elsewhere. Turn off GradScaler (bfloat16 needs none) and gradient "
-    "accumulation, or call backward() on each micro-batch inside one closure."
+    "Newton-CG takes its derivatives from the closure's own graph, so it cannot use gradients that "
+    "were scaled or accumulated elsewhere. Call backward() on each micro-batch inside one closure, "
+    'without GradScaler. Or take the batch step: name no parts, and leave out batches="fixed".'
+)
+STALE = (
+    "The closure uses a forward pass that ran outside it, so its loss does not follow the "
+    "parameters. Call the model inside the closure."
 )
 
 
@@ -37,7 +49,31 @@ OUTSIDE_GRADIENTS = (
 class Evaluation:
     graph: Graph
     loss: float  # The mean over the ranks.
-    pieces: Sequence[Tensor | None] | None  # The gradient, if the closure has asked for it.
+    pieces: Sequence[Tensor | None] | None  # The gradient, if it has been computed.
+
+
+class Modules:
+    """Finds the modules that a closure runs: their buffers for `replay`, and DDP's ranks."""
+
+    def __init__(self, replay: Replay) -> None:
+        self.replay, self.ranks = replay, Ranks()
+
+    @contextlib.contextmanager
+    def meeting(self) -> Iterator[None]:
+        ignored = ("ignore", re.compile(".*global hooks on modules"), UserWarning, None, 0)
+        filters: Any = warnings.filters  # catch_warnings would make every warning repeat.
+        filters.insert(0, ignored)
+        try:
+            with nn.modules.module.register_module_forward_pre_hook(self._meet):
+                yield
+        finally:
+            with contextlib.suppress(ValueError):
+                filters.remove(ignored)
+
+    def _meet(self, module: nn.Module, _: Any) -> None:
+        self.replay.watch(module)
+        if isinstance(module, DistributedDataParallel):
+            self.ranks = Ranks(module.process_group)
 
 
 class Closure:
@@ -47,7 +83,7 @@ class Closure:
         self, function: Callable[[], Any], parameters: FlatParameters, replay: Replay
     ) -> None:
         self.function, self.parameters, self.replay = function, parameters, replay
-        self.ranks = Ranks()
+        self.modules = Modules(replay)
         device = parameters.tensors[0].device.type
         # The step turns autocast off for its own algebra. A cached cast would outlive a trial.
         self.autocast = functools.partial(
@@ -57,18 +93,15 @@ class Closure:
             enabled=torch.is_autocast_enabled(device),
             cache_enabled=False,
         )
-        self.shown: Sequence[Tensor | None] | None = None
+        self.has_filled_gradients = False
+
+    @property
+    def ranks(self) -> Ranks:
+        return self.modules.ranks
 
     def first(self) -> Evaluation:
         """The evaluation that also finds the modules which the closure runs."""
-
-        def meet(module: nn.Module, _: Any) -> None:
-            self.replay.watch(module)
-            if isinstance(module, DistributedDataParallel):
-                self.ranks = Ranks(module.process_group)
-
-        with nn.modules.module.register_module_forward_pre_hook(meet), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*global hooks on modules")
+        with self.modules.meeting():
             evaluation = self.evaluate(differentiate=True)
         for call in evaluation.graph.calls:
             if "loss" in call.name:
@@ -76,37 +109,40 @@ class Closure:
         return evaluation
 
     def evaluate(self, differentiate: bool) -> Evaluation:
+        tensors = self.parameters.tensors
         losses: list[Tensor] = []
-        sums: list[Tensor | None] = [None] * len(self.parameters.tensors)
+        pieces: Sequence[Tensor | None] | None = None
 
-        def backward(loss: Tensor) -> None:
-            if differentiate and self.shown is None and not losses:
-                self._check_no_gradients()
+        def backward(loss: Tensor, run: Callable[[bool], None]) -> None:
+            nonlocal pieces
+            if not holds_gradients(tensors):  # zero_grad() has dropped any earlier losses.
+                losses.clear()
+            elif not losses:
+                raise RuntimeError(
+                    "The parameters already hold gradients when the closure calls backward(). If "
+                    f"they are left over, call zero_grad() first. {OUTSIDE_GRADIENTS}"
+                )
             losses.append(check_scalar(loss, "The closure"))
-            if differentiate:
-                with torch.autocast(loss.device.type, enabled=False):
-                    pairs = zip(sums, loss_gradient(loss, self.parameters), strict=True)
-                    sums[:] = [a if b is None else b if a is None else a + b for a, b in pairs]
-                self.shown = sums
-            # The closure may go on to log or clip .grad. It gets copies, of the last gradient.
-            for tensor, piece in zip(self.parameters.tensors, self.shown or (), strict=False):
-                tensor.grad = None if piece is None else piece.detach().clone()
+            self.has_filled_gradients = True
+            with torch.autocast(loss.device.type, enabled=False):
+                run(True)
+            if differentiate:  # Copies, since the closure may go on to clip them.
+                pieces = [None if t.grad is None else t.grad.detach().clone() for t in tensors]
 
-        recording = Recording(self.parameters, backward)
+        self.clear_gradients()
+        recording = Recording(tensors, backward)
         with self.replay.evaluation(), torch.enable_grad():
             with self.autocast(), recording.tape:
                 returned = self.function()
             loss = functools.reduce(torch.add, losses) if losses else returned
-        check_scalar(loss, "The closure")
-        if not loss.requires_grad and differentiate:
-            raise ValueError(
-                "The closure's loss does not depend on any parameter that requires a gradient. "
-                "Compute it inside the closure, without no_grad(), detach() or item()."
-            )
+        if not check_scalar(loss, "The closure").requires_grad and differentiate:
+            raise ValueError(NO_GRAPH)
         value = loss.item()
-        if len(losses) == 1 and isinstance(returned, Tensor) and returned.numel() == 1:
-            _check_unscaled(value, returned.item())
-        pieces: Sequence[Tensor | None] | None = sums if losses else None
+        if len(losses) == 1 and differs(value, returned):
+            raise RuntimeError(
+                f"The closure returns {returned.item():g} but calls backward() on {value:g}. "
+                + OUTSIDE_GRADIENTS
+            )
         if differentiate and not losses:
             pieces = loss_gradient(loss, self.parameters)
         mean = self.ranks.total(value)[0] / self.ranks.count
@@ -116,25 +152,32 @@ class Closure:
         total = self.ranks.sum(self.parameters.join(evaluation.pieces or ()))
         return total if self.ranks.count == 1 else total / self.ranks.count
 
+    def unmasked(self, evaluation: Evaluation) -> Tensor | None:
+        """Just after an evaluation: 0 where a hook or the closure zeroes the gradient, else 1."""
+        parameters, tensors = self.parameters, self.parameters.tensors
+        gradient = parameters.join(evaluation.pieces or ())
+        kept = torch.ones_like(gradient)
+        if not gradient.all():  # A parameter's derivative in itself passes through its hooks.
+            kept = parameters.join(torch.autograd.grad(tensors, tensors, parameters.split(kept)))
+        if self.has_filled_gradients and holds_gradients(tensors):
+            kept = kept * ((parameters.join(t.grad for t in tensors) != 0) | (gradient == 0))
+        return None if kept.all() else (kept != 0).to(gradient.dtype)
+
     def clear_gradients(self) -> None:
-        if self.shown is not None:
+        if self.has_filled_gradients:
             for tensor in self.parameters.tensors:
                 tensor.grad = None
 
-    def _check_no_gradients(self) -> None:
-        if any(t.grad is not None and t.grad.to_dense().any() for t in self.parameters.tensors):
-            raise RuntimeError(
-                "The parameters already hold gradients when the closure calls backward(). If they "
-                f"are left over, call zero_grad() first. {OUTSIDE_GRADIENTS}"
-            )
+
+def holds_gradients(parameters: Sequence[Tensor]) -> bool:
+    return any(p.grad is not None and p.grad.to_dense().any() for p in parameters)
 
 
-def _check_unscaled(differentiated: float, returned: float) -> None:
-    if math.isfinite(returned) and abs(differentiated - returned) > 0.02 * abs(returned):
-        raise RuntimeError(
-            f"The closure returns {returned:g} but calls backward() on {differentiated:g}. "
-            + OUTSIDE_GRADIENTS
-        )
+def differs(differentiated: float, returned: Any) -> bool:
+    """Whether a closure returns another loss than the one on which it has called backward()."""
+    if not (isinstance(returned, Tensor) and returned.numel() == 1):
+        return False
+    return abs(differentiated - returned.item()) > 0.02 * abs(returned.item())
 
 
 class ClosurePoint(Point):
@@ -152,6 +195,10 @@ class ClosurePoint(Point):
     def start(self) -> Evaluation:
         return self.closure.first()
 
+    @functools.cached_property
+    def unmasked(self) -> Tensor | None:
+        return self.closure.unmasked(self.start)
+
     @property
     def used(self) -> list[bool]:
         ranks, pieces = self.closure.ranks, self.start.pieces or ()
@@ -166,7 +213,9 @@ class ClosurePoint(Point):
 
     def gradient(self, sample: Sample) -> Gradient:
         self.meter.charge(1)
-        return Gradient(1, self.start.loss, self.closure.gradient(self.start))
+        value = self.closure.gradient(self.start)
+        value = value if self.unmasked is None else value * self.unmasked
+        return Gradient(1, self.start.loss, value)
 
     def curvature(self, sample: Sample, gauss_newton: bool) -> GraphCurvature:
         closure, graphs = self.closure, [(1 / self.closure.ranks.count, self.start.graph)]
@@ -196,12 +245,18 @@ class ClosurePoint(Point):
             x, loss = self.x + t * direction, math.nan
             if math.isfinite(norm(x)):
                 with self.parameters.holding(x, self.x):
-                    loss = self.closure.evaluate(differentiate=False).loss
+                    loss = value_or_nan(self._trial_loss, math.nan, self.closure.ranks)
             if searching:
                 self.taken = loss
             return Change(loss - self.start.loss)
 
         return change
+
+    def _trial_loss(self) -> float:
+        trial = self.closure.evaluate(differentiate=False)
+        if trial.loss == self.start.loss and trial.graph.shares_work_with(self.start.graph):
+            raise StaleClosure(STALE)
+        return trial.loss
 
     def preconditioner(self, curvature: GraphCurvature) -> Preconditioner:
         return for_graphs(curvature)

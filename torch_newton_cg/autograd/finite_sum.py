@@ -17,6 +17,7 @@ from ..method.point import Point
 from ..method.system import Preconditioner
 from .chunks import Chunk, Chunks
 from .curvature import GraphCurvature
+from .domain import value_or_nan
 from .graph import Graph, loss_gradient
 from .preconditioners.choice import for_graphs
 from .replay import Replay
@@ -54,7 +55,7 @@ class AutogradPoint(Point):
     def loss(self) -> float:
         if self._loss is None:
             everything = Sample(self.oracle.size)
-            self._loss = self._mean(self._values(self.x, self.chunks.read(everything), everything))
+            self._loss = self._mean(self._values(self.x, everything))
         return self._loss
 
     def gradient(self, sample: Sample) -> Gradient:
@@ -69,15 +70,15 @@ class AutogradPoint(Point):
             start = self.loss()
 
             def exact_change(t: float) -> Change:
-                values = self._values(self.x + t * direction, self.chunks.read(sample), sample)
+                values = self._values(self.x + t * direction, sample)
                 return Change(self._mean(values) - start)
 
             return exact_change
         groups = list(self._groups(sample))
-        before = self._values(self.x, groups, sample)
+        before = self._values(self.x, sample, groups)
 
         def change(t: float) -> Change:
-            after = self._values(self.x + t * direction, groups, sample)
+            after = self._values(self.x + t * direction, sample, groups)
             changes = [(mass, b - a) for (mass, a), (_, b) in zip(before, after, strict=False)]
             mean = self._mean(changes)
             variance = self._mean([(m, (c - mean) * (c - mean)) for m, c in changes])
@@ -117,7 +118,7 @@ class AutogradPoint(Point):
         return for_graphs(curvature)
 
     def loss_at_origin(self, sample: Sample) -> float:
-        return self._mean(self._values(torch.zeros_like(self.x), self.chunks.read(sample), sample))
+        return self._mean(self._values(torch.zeros_like(self.x), sample))
 
     def kappa_g(self, tight: bool) -> float:
         return self._kappa_g
@@ -179,13 +180,19 @@ class AutogradPoint(Point):
         return Gradient(size, loss / mass, mean, variance + square, mass)
 
     def _values(
-        self, x: Tensor, chunks: Iterable[Chunk], sample: Sample
+        self, x: Tensor, sample: Sample, held: list[Chunk] | None = None
     ) -> list[tuple[float, float]]:
         """Each chunk's mass and mean loss."""
         self.meter.charge(sample.size)
+        nan = [(1.0, math.nan)]
         if not math.isfinite(norm(x)):
-            return [(1.0, math.nan) for _ in chunks]
-        return [(mass, graph.loss.item()) for mass, graph in self._graphs(x, chunks, counts=False)]
+            return nan
+
+        def values() -> list[tuple[float, float]]:
+            graphs = self._graphs(x, held or self.chunks.read(sample), counts=False)
+            return [(mass, graph.loss.item()) for mass, graph in graphs]
+
+        return values() if x is self.x else value_or_nan(values, nan, self.ranks)
 
     def _mean(self, values: list[tuple[float, float]]) -> float:
         total, mass = self.ranks.total(sum(m * v for m, v in values), sum(m for m, _ in values))

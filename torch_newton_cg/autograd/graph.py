@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import get_gradient_edge
 
 from ..core.flat import FlatParameters
-from ..tracing.tape import Call, Tape
+from ..tracing.tape import Backward, Call, Tape
 from ..tracing.validation import CLASS_LOSSES
 from .layers import LAYERS, Layer
 from .split import TERMS, Term, convex_terms
@@ -26,14 +28,18 @@ class Recording:
     """The calls that curvature needs, gathered while `tape` is active."""
 
     def __init__(
-        self, parameters: FlatParameters, backward: Callable[[Tensor], None] | None = None
+        self,
+        parameters: Sequence[Tensor],
+        backward: Backward | None = None,
+        watched: Container[Any] = WATCHED,
+        check: Callable[[Call], None] | None = None,
     ) -> None:
         self.calls: list[Call] = []
         self.layers: list[Layer] = []
-        places = {id(tensor): place for place, tensor in enumerate(parameters.tensors)}
+        places = {id(tensor): place for place, tensor in enumerate(parameters)}
         # Bound to the lists and not to self: a cycle would keep the graph alive for too long.
         observe = functools.partial(_record, self.calls, self.layers, places)
-        self.tape = Tape(observe, WATCHED, backward)
+        self.tape = Tape(observe, watched, backward, check, dense=places)
 
 
 def _record(calls: list[Call], layers: list[Layer], places: dict[int, int], call: Call) -> None:
@@ -43,8 +49,8 @@ def _record(calls: list[Call], layers: list[Layer], places: dict[int, int], call
         calls.append(call)
 
 
-def _nodes(loss: Tensor) -> Iterator[Any]:
-    stack: list[Any] = [loss.grad_fn]
+def _nodes(root: Any) -> Iterator[Any]:
+    stack: list[Any] = [root]
     seen: set[Any] = {None}
     while stack:
         if (node := stack.pop()) not in seen:
@@ -58,7 +64,7 @@ def loss_gradient(loss: Tensor, parameters: FlatParameters) -> Sequence[Tensor |
     tensors = parameters.tensors
     if not loss.requires_grad:
         return [None] * len(tensors)
-    if not any(node.name() == "CheckpointFunctionBackward" for node in _nodes(loss)):
+    if not any(node.name() == "CheckpointFunctionBackward" for node in _nodes(loss.grad_fn)):
         return torch.autograd.grad(loss, tensors, retain_graph=True, allow_unused=True)
     # A reentrant checkpoint hides its parameters from the graph, and works only by backward().
     held = [tensor.grad for tensor in tensors]
@@ -82,7 +88,7 @@ class Graph:
     @functools.cached_property
     def custom_nodes(self) -> list[str]:
         custom: Any = torch.autograd.function.BackwardCFunction
-        return [node.name() for node in _nodes(self.loss) if isinstance(node, custom)]
+        return [node.name() for node in _nodes(self.loss.grad_fn) if isinstance(node, custom)]
 
     @property
     def opaque(self) -> bool:
@@ -96,15 +102,38 @@ class Graph:
 
     def product(self, vector: Tensor, gauss_newton: bool) -> Tensor:
         """With the Gauss-Newton matrix if asked and the loss splits, else with the Hessian."""
-        if self.opaque:
-            raise NoSecondDerivative("a reentrant checkpoint")
         pieces = self.parameters.split(vector)
-        try:
+        with self._differentiating_twice():
             if not (gauss_newton and self.terms):
                 return self._pull(self._gradient_graph, pieces)
             moves = self._push(pieces)
             slopes = [term.times(move) for term, move in zip(self.terms, moves, strict=True)]
             return self._pull([term.inner for term in self.terms], slopes)
+
+    def curvature_along(self, pieces: Sequence[Tensor]) -> float:
+        """`v'Gv` for the Gauss-Newton matrix G if the loss splits, else for the Hessian."""
+        with self._differentiating_twice():
+            if self.terms:
+                moves = self._push(pieces)
+                products: Sequence[Any] = list(map(Term.times, self.terms, moves))
+            else:
+                moves = list(pieces)
+                products = vector_jacobian(self._gradient_graph, moves, self.parameters.tensors)
+            pairs = zip(moves, products, strict=True)
+            return float(sum((a * b.to_dense()).sum() for a, b in pairs if b is not None))
+
+    def shares_work_with(self, other: Graph) -> bool:
+        """Whether both losses use one result that was computed from the parameters."""
+        shared = set(_nodes(self.loss.grad_fn)) & set(_nodes(other.loss.grad_fn))
+        leaves = {get_gradient_edge(tensor).node for tensor in self.parameters.tensors}
+        return any(child in leaves for node in shared for child, _ in node.next_functions)
+
+    @contextlib.contextmanager
+    def _differentiating_twice(self) -> Iterator[None]:
+        if self.opaque:
+            raise NoSecondDerivative("a reentrant checkpoint")
+        try:
+            yield
         except torch.OutOfMemoryError:
             raise
         except RuntimeError as error:  # torch has no error class for a missing derivative.

@@ -31,7 +31,7 @@ class Layer:
         if call.function not in LAYERS or call.result.grad_fn is None:
             return None
         weight = places.get(id(call.argument(1, "weight")))
-        if weight is None or call.args[0].layout != torch.strided:
+        if weight is None or call.argument(0, "input").layout != torch.strided:
             return None
         if call.function is not F.linear and call.argument(6, "groups", 1) != 1:
             return None
@@ -44,7 +44,7 @@ class Layer:
     def inputs(self) -> Tensor:
         """(rows, features), with a last column of ones for the bias."""
         weight = self.call.argument(1, "weight")
-        inputs = self.call.args[0].detach().to(weight.dtype)
+        inputs = self.call.argument(0, "input").detach().to(weight.dtype)
         if self.call.function is not F.linear:
             inputs = self._patches(inputs, weight)
         inputs = inputs.reshape(-1, weight[0].numel())
@@ -66,12 +66,14 @@ class Layer:
         images = images[: max(MAX_PATCHES // images[0, 0].numel(), 8)]
         images = images[:, :, None] if axes == 1 else images
         kernel = _pair(weight.shape[2:], axes, 1)
+        if self.call.argument(4, "padding") == "same":
+            padding = (dilation[0] * (kernel[0] // 2), dilation[1] * (kernel[1] // 2))
         return F.unfold(images, kernel, dilation, padding, stride).mT
 
 
 def _pair(value: int | str | Sequence[int], axes: int, neutral: int) -> tuple[int, int]:
     """An option of a 1-d or 2-d convolution as one of a 2-d convolution."""
-    if isinstance(value, str):  # "same" padding changes only the patches at the border.
+    if isinstance(value, str):
         value = neutral
     values = [value] if isinstance(value, int) else list(value)
     return (neutral, values[0]) if axes == 1 else (values[0], values[-1])

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 
 class RandomState:
@@ -42,7 +43,7 @@ class Replay:
         """Save the module's own buffers, before it first runs."""
         if module.training:
             for name, buffer in module.named_buffers(recurse=False):
-                if (module, name) not in self.before:
+                if (module, name) not in self.before and not is_lazy(buffer):
                     self.before[module, name] = buffer.detach().clone()
 
     @contextlib.contextmanager

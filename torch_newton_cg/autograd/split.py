@@ -13,6 +13,7 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.autograd.graph import GradientEdge
 
 from ..tracing.tape import Call
 
@@ -67,7 +68,7 @@ class Term:
 
 def convex_terms(loss: Tensor, calls: Sequence[Call]) -> list[Term] | None:
     """The outermost convex terms, or None if the loss is not a linear function of such terms."""
-    candidates = {call.result.grad_fn: call for call in calls if _is_term(call)}
+    candidates = {call.node: call for call in calls if _is_term(call)}
     found: list[Call] = []
     stack, seen = [loss.grad_fn], set()
     while stack:
@@ -81,15 +82,16 @@ def convex_terms(loss: Tensor, calls: Sequence[Call]) -> list[Term] | None:
             stack.extend(child for child, _ in node.next_functions if child is not None)
         else:
             return None
-    if len(found) == 1 and found[0].result is loss:
+    if len(found) == 1 and found[0].node is loss.grad_fn:
         return [_term(found[0], torch.ones_like(loss))]
-    slopes = torch.autograd.grad(loss, [call.result for call in found], retain_graph=True)
+    edges = [GradientEdge(call.node, 0) for call in found]
+    slopes = torch.autograd.grad(loss, edges, retain_graph=True)
     return [_term(call, slope) for call, slope in zip(found, slopes, strict=True)]
 
 
 def _is_term(call: Call) -> bool:
     function = call.function
-    if function not in TERMS or not call.args or getattr(call.result, "grad_fn", None) is None:
+    if function not in TERMS or not call.args or call.node is None:
         return False
     first, second = call.args[0], call.argument(1, "exponent")
     if function in POWERS:

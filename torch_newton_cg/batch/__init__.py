@@ -1,1 +1,1 @@
-"""The step on changing batches."""
+"""The batch step, for gradients that are mostly noise. Start at `step.py`."""

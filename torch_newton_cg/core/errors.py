@@ -7,6 +7,14 @@ class BudgetSpent(Exception):
     """The next piece of work would overrun `max_passes`."""
 
 
+class ClosureChanged(Exception):
+    """A closure that was taken for a fixed function has not repeated its loss."""
+
+
+class StaleClosure(TypeError):
+    """A closure does not run the model itself."""
+
+
 class NonFiniteLoss(ValueError):
     """The loss or its gradient is NaN or infinite. `row` is the row to blame, if it is known."""
 

@@ -34,7 +34,7 @@ class Iterate:
     tol: float
     max_step: float
     eps: float  # The machine epsilon of the least precise parameter.
-    moves: Tensor | None = None  # A mask that is 0 for entries which the loss does not use.
+    moves: Tensor | None = None  # A mask that is 0 for entries which must stay as they are.
     changing: bool = False  # Whether each step brings a new batch of a larger sum.
 
     @property

@@ -7,7 +7,7 @@ from typing import Protocol, TypeVar
 
 from torch import Tensor
 
-from ..core.protocols import Curvature, Gradient, Inverse, Sample
+from ..core.protocols import Curvature, Gradient, Inverse, Operator, Sample
 from ..core.records import saved_as
 from .cg import Solve, conjugate_gradient
 from .damping import Damped
@@ -88,17 +88,22 @@ class System:
         shift, inverse = self.damped.shift, self.inverse
         may_stop = self.measures_gap and not at.changing
         affordable = (at.meter.left - gradient.size) / max(self.sample.size, 1)
-        solve = conjugate_gradient(
-            lambda vector: self.curvature(vector).addcmul_(shift, vector),
-            -gradient.value,
+
+        moves = at.moves
+
+        def masked(operator: Operator) -> Operator:
+            return operator if moves is None else lambda vector: operator(vector) * moves
+
+        return conjugate_gradient(
+            masked(lambda vector: self.curvature(vector).addcmul_(shift, vector)),
+            masked(Tensor.neg)(gradient.value),
             rtol=eta,
             max_iterations=max(1, int(min(max_iterations, affordable))),
-            precondition=inverse.operator(shift) if inverse else None,
+            precondition=masked(inverse.operator(shift)) if inverse else None,
             anchor=self.damped.anchor,
             negligible=2 * at.stop_gap * abs(gradient.loss) if may_stop else 0.0,
             tight_rtol=inverse.trust if inverse else at.eps**UNPRECONDITIONED_POWER,
         )
-        return solve if at.moves is None else replace(solve, solution=solve.solution * at.moves)
 
     def record(self, at: Iterate, solve: Solve, keeps_inverse: bool) -> InverseState:
         earlier = 0 if self.is_new_inverse else at.state[InverseState].rows_spent

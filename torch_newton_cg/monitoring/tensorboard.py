@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import torch.distributed as dist
 
+from ..batch.cadence import is_due
+from ..batch.report import BatchReport
 from ..core.report import Status, StepReport
 from .events import EventFile
 
@@ -27,6 +29,12 @@ SECTIONS = {
     ),
     "solver": ("cg_iterations", "forcing", "damping", "step_length", "accepted"),
 }
+BATCH_SECTIONS = {
+    "progress": ("loss", "grad_norm"),
+    "batch": ("rate", "curvature", "gradient_noise"),
+    "solver": ("step_length", "accepted"),
+}
+BATCH_EVERY = 10  # Batch steps are many and short, so after the first few only a share is logged.
 # These fall by many orders of magnitude, which a linear axis would show as zero.
 LOGARITHMS = {"log10_gap": "gap", "log10_grad_norm": "grad_norm"}
 
@@ -34,6 +42,7 @@ LOGARITHMS = {"log10_gap": "gap", "log10_grad_norm": "grad_norm"}
 class TensorBoardHook:
     """Logs each report against its iteration, under `progress/`, `samples/` and `solver/`.
 
+    Batch steps also log under `batch/`, and after the first few only every tenth of them is logged.
     A log that cannot be written draws one warning, and the run goes on without it.
 
     Args:
@@ -57,10 +66,14 @@ class TensorBoardHook:
         self._options = options
 
     def __call__(self, report: StepReport) -> None:
+        is_batch = isinstance(report, BatchReport)
+        if is_batch and not is_due(report.iteration, per_doubling=16, longest=BATCH_EVERY):
+            return
         scalars = {
-            f"{section}/{name}": float(getattr(report, name))
-            for section, names in SECTIONS.items()
+            f"{section}/{name}": value
+            for section, names in (BATCH_SECTIONS if is_batch else SECTIONS).items()
             for name in names
+            if not math.isnan(value := float(getattr(report, name)))
         }
         for tag, name in LOGARITHMS.items():
             if (value := getattr(report, name)) > 0:

@@ -2,62 +2,80 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..batch.sharded import is_sharded
 from ..core.checks import check_non_negative
 
-FOREIGN_OPTIONS = ("betas", "eps", "momentum", "amsgrad", "tol", "seed")
+# The options that released optimizers did not have, with their defaults.
+BATCH_OPTIONS = {"betas": (0.9, 0.99), "decoupled_weight_decay": False}
+FOREIGN_OPTIONS = ("eps", "momentum", "amsgrad", "tol", "seed")
 
 
-def check_last_group(groups: list[dict[str, Any]]) -> None:
-    group = groups[-1]
+def check_group(group: dict[str, Any]) -> None:
     for name in FOREIGN_OPTIONS:
         if name in group:
-            raise ValueError(f"A group sets {name}, but only weight_decay can be set for a group.")
-    _shared_lr(groups)
-    check_non_negative("weight_decay", group["weight_decay"])
+            raise ValueError(
+                f"A group sets {name}, but a group's options are lr, weight_decay, "
+                "decoupled_weight_decay and betas."
+            )
+    check_options(group)
     group["weight_decay"] = float(group["weight_decay"])
-    for parameter in group["params"]:
-        if parameter.requires_grad:
-            _check_dtype(parameter)
+    if any(p.requires_grad and p.is_complex() for p in group["params"]):
+        raise TypeError(
+            "A parameter is complex, but NewtonCG needs real numbers. Keep it as "
+            "nn.Parameter(torch.view_as_real(z)), and use torch.view_as_complex in forward()."
+        )
+
+
+def check_options(group: dict[str, Any]) -> None:
+    lr, betas = group["lr"], group["betas"]
+    check_non_negative("lr", float(lr) if isinstance(lr, Tensor) else lr)
+    check_non_negative("weight_decay", group["weight_decay"])
+    is_pair = isinstance(betas, Sequence) and len(betas) == 2
+    if not (is_pair and all(isinstance(b, Real | Tensor) and 0 <= float(b) < 1 for b in betas)):
+        raise ValueError(f"betas must be two numbers, each 0 or more and below 1, not {betas!r}.")
 
 
 def read_groups(groups: list[dict[str, Any]]) -> tuple[dict[Tensor, float], float]:
-    """The weight decay of each parameter that is not frozen, and the longest step length."""
+    """For Newton-CG: the weight decay of each parameter that may move, and the longest step."""
+    for group in groups:
+        check_options(group)
+    longest = max(float(group["lr"]) for group in groups)
     decays: dict[Tensor, float] = {}
     for group in groups:
-        check_non_negative("weight_decay", group["weight_decay"])
-        for parameter in group["params"]:
-            if parameter.requires_grad and parameter.numel():
-                _check_dtype(parameter)
-                decays[parameter] = float(group["weight_decay"])
+        if group["decoupled_weight_decay"] and group["weight_decay"]:
+            raise ValueError(
+                "Decoupled weight decay is no part of any objective, so Newton-CG cannot minimise "
+                "it. Set decoupled_weight_decay=False, which makes weight_decay an L2 penalty."
+            )
+        for p in group["params"] if group["lr"] or not longest else ():
+            if p.requires_grad and p.numel():
+                _check_parameter(p)
+                decays[p] = float(group["weight_decay"])
     if not decays:
         raise ValueError("All parameters are frozen. Call requires_grad_() on those to be trained.")
-    devices = {str(parameter.device) for parameter in decays}
+    devices = {str(p.device) for p in decays}
     if len(devices) > 1:
         raise ValueError(f"The parameters are on {sorted(devices)}. Move them to one device.")
-    return decays, _shared_lr(groups)
+    return decays, longest
 
 
-def _shared_lr(groups: list[dict[str, Any]]) -> float:
-    lengths = sorted({float(group["lr"]) for group in groups})
-    if len(lengths) > 1:
-        raise ValueError(
-            f"The groups have different values of lr, {lengths}. One line search moves all "
-            "parameters along one Newton step, so they must share it."
-        )
-    check_non_negative("lr", lengths[0])
-    return lengths[0]
-
-
-def _check_dtype(parameter: Tensor) -> None:
+def _check_parameter(parameter: Tensor) -> None:
     if parameter.dtype not in (torch.float32, torch.float64):
         raise TypeError(
-            f"A parameter has dtype {parameter.dtype}, but the line search and CG need real "
-            "numbers in float32 or float64. Call model.float(), and use autocast for speed."
+            f"A parameter has dtype {parameter.dtype}, but the line search and CG need float32 or "
+            "float64. Call model.float(), and use autocast for speed."
+        )
+    if is_sharded(parameter):
+        raise TypeError(
+            "A parameter is sharded, but the line search and CG need all of it on each rank. Use "
+            "DistributedDataParallel, or call backward() and step() on each batch."
         )
 
 

@@ -1,7 +1,7 @@
 """Saved states of earlier formats, rewritten in the current one.
 
 Version 2 added fields whose defaults are right for version 1. Version 3 splits one "memory" into a
-record for each part.
+record for each part. Version 4 added the batch step's state, which earlier runs do without.
 """
 
 from __future__ import annotations

@@ -1,9 +1,9 @@
-"""`NewtonCG`: the torch.optim contract around the iteration."""
+"""`NewtonCG`: the torch.optim contract, and the choice of a step."""
 
 from __future__ import annotations
 
 import warnings
-from collections import OrderedDict
+from collections import OrderedDict, defaultdict
 from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any, Literal
@@ -14,6 +14,9 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from torch.utils.hooks import RemovableHandle
 
 from ..autograd.inexact import InexactObjective
+from ..batch.packing import Packing
+from ..batch.schedule import advice_for
+from ..batch.step import BatchStep
 from ..core.checks import check_count, check_non_negative, check_positive
 from ..core.report import Status, StepReport
 from ..method.damping import Damping
@@ -22,37 +25,45 @@ from ..method.line_search import LineSearch
 from ..method.sampling import GradientRule, HessianRule
 from ..method.state import Progress
 from ..method.system import Preconditioner
-from .groups import check_last_group, device_of
+from .batch_loop import BatchLoop
+from .closures import Gradients
+from .groups import BATCH_OPTIONS, check_group, device_of
 from .migrations import upgraded_optimizer
 from .newton_step import NewtonStep
+from .objectives import CHANGING
 from .problem import FiniteSum
 from .recipes import PAPER, checked_parts
-from .state import KEY, State, load_state, save_state
+from .saving import Loaded, add_run, copied
+from .state import State, load_state, save_state
 
-# An `lr` below this was probably meant for Adam.
-ADAM_SIZED = 0.05
-
-NO_CLOSURE = """NewtonCG evaluates the loss several times in a step, so step() needs a closure:
+NO_CLOSURE = """The parts that this NewtonCG was given evaluate the loss several times in a step, \
+so step() needs a closure:
 
     closure = lambda: loss_fn(model(x), y)
     loss = optimizer.step(closure)
 
-These replace zero_grad(), backward() and step(). GradScaler passes no closure and cannot be \
-used; autocast to bfloat16 needs none."""
+For backward() and a bare step(), as GradScaler calls it, name no parts and leave out \
+batches="fixed"."""
 
 
 class NewtonCG(Optimizer):
-    """Subsampled line-search Newton-CG for `mean loss + weight_decay / 2 * |p|^2`.
+    """An optimizer with nothing to tune, for `mean loss + weight_decay / 2 * |p|^2`.
+
+    On a finite sum or a fixed closure it is subsampled line-search Newton-CG. On changing batches
+    it takes the batch step, and replaces Adam.
 
     Args:
-        params: Parameters or groups, in float32 or float64. Each group has its own `weight_decay`.
-        lr: The longest step length, the paper's t_max. It is the same for all groups.
+        params: Parameters or groups. A group may set any of the next four options.
+        lr: It multiplies the batch step. For Newton-CG the groups' largest is the longest step
+            length, the paper's t_max. A group at 0 does not move.
         weight_decay: The L2 penalty.
+        decoupled_weight_decay: Shrink the weights directly instead, as AdamW does. Batch step only.
+        betas: The decay of the batch step's two running means, as in Adam.
         tol: The relative optimality gap `(f - f*) / |f|` at which the run has converged.
         seed: For the samples. The default is torch's initial seed, as set by `manual_seed`.
         max_passes: A budget on `report.passes` that is never overrun.
-        batches: Whether a closure is a "fixed" function or has "changing" batches. By default it
-            counts as fixed while its loss repeats from the end of one step to the next.
+        batches: Whether a closure is a "fixed" function or has "changing" batches. By default the
+            first two steps find out.
 
     The remaining keywords replace parts of the method with ones from `torch_newton_cg.parts`. A
     part that is not given is chosen to suit the objective.
@@ -64,6 +75,8 @@ class NewtonCG(Optimizer):
         lr: float = 1.0,
         *,
         weight_decay: float = 0.0,
+        decoupled_weight_decay: bool = False,
+        betas: tuple[float, float] = (0.9, 0.99),
         tol: float = 1e-6,
         seed: int | None = None,
         max_passes: float | None = None,
@@ -98,14 +111,15 @@ class NewtonCG(Optimizer):
             max_cg_iterations=max_cg_iterations,
         )
         self._state = State(seed=int(seed) % 2**63, tol=float(tol))
-        self._report_hooks: OrderedDict[int, Callable[[StepReport], object]] = OrderedDict()
-        super().__init__(params, {"lr": float(lr), "weight_decay": float(weight_decay)})
-        if self.param_groups[0]["lr"] < ADAM_SIZED:
-            warnings.warn(
-                f"lr={self.param_groups[0]['lr']:g} looks like a learning rate for Adam. Here lr "
-                "caps the length of a Newton step, which is right at 1. Leave it out.",
-                stacklevel=2,
-            )
+        self._reset_unsaved()
+        defaults = {
+            "lr": float(lr),
+            "weight_decay": float(weight_decay),
+            "decoupled_weight_decay": decoupled_weight_decay,
+            "betas": betas,
+        }
+        super().__init__(params, defaults)
+        self._check_peak(max(float(group["lr"]) for group in self.param_groups))
 
     @classmethod
     def paper(cls, params: ParamsT, lr: float = 1.0, **options: Any) -> NewtonCG:
@@ -137,50 +151,100 @@ class NewtonCG(Optimizer):
 
     def step(  # type: ignore[override]
         self, closure: FiniteSum | InexactObjective | Callable[[], Any] | None = None
-    ) -> Tensor:
-        """Make one iteration, all or nothing, and return the loss at its start.
+    ) -> Any:
+        """Take one step, and return the loss at its start, or None if there is no closure.
 
-        Once a run has ended, further steps on the same objective change nothing.
+        Once Newton-CG has ended a run, further steps on the same objective change nothing.
         """
-        if not (callable(closure) or isinstance(closure, FiniteSum | InexactObjective)):
-            raise TypeError(NO_CLOSURE)
-        newton = NewtonStep(self._parts, **self._options)
-        loss, self._state = newton.take(closure, self.param_groups, self._state)
-        assert self._state.report is not None
-        for hook in list(self._report_hooks.values()):
-            hook(self._state.report)
-        return loss
+        step = torch.compiler.disable(self._step) if torch.compiler.is_compiling() else self._step
+        return step(closure)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        if self.param_groups and isinstance(param_group, dict):  # Follow a scheduler's lr.
-            param_group.setdefault("lr", self.param_groups[0]["lr"])
         super().add_param_group(param_group)
         try:
-            check_last_group(self.param_groups)
+            check_group(self.param_groups[-1])
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
 
     def state_dict(self) -> dict[str, Any]:
-        return {**super().state_dict(), KEY: save_state(self._state)}
+        # As the first hook, so that the user's hooks see the whole dict.
+        with self.register_state_dict_post_hook(lambda _, saved: add_run(saved, self._state), True):
+            return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore the groups, `tol`, the seed and the run. The parts stay those of this object."""
-        state = load_state(state_dict.get(KEY), device_of(self.param_groups))
-        super().load_state_dict(state_dict)
-        self._state = state
+        loaded: list[Loaded] = []
+
+        def take_apart(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
+            loaded.append(Loaded.of(saved, self.param_groups))
+            return loaded[0].rest
+
+        def install(_: Optimizer) -> None:
+            self._state, self._packing = loaded[0].run, Packing()
+            self.state.update(loaded[0].states)
+
+        # These two run between the user's pre-hooks and the user's post-hooks.
+        with (
+            self.register_load_state_dict_pre_hook(take_apart),
+            self.register_load_state_dict_post_hook(install, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
         """Hooks are not copied, as with torch's own."""
         own = {"_options": self._options, "_parts": self._parts, "_state": save_state(self._state)}
-        return {**super().__getstate__(), **own}
+        # pickle would store a whole stack of states for each view of it.
+        states = {p: copied(state, p) for p, state in self.state.items()}
+        return {**super().__getstate__(), **own, "state": defaultdict(dict, states)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = upgraded_optimizer(state)
         super().__setstate__(state)
+        for options in (self.defaults, *self.param_groups):
+            options.update(BATCH_OPTIONS | options)
         if "_state" in state:  # `load_state_dict` comes here too, without it.
             self._state = load_state(state["_state"], device_of(self.param_groups))
-        self.__dict__.setdefault("_report_hooks", OrderedDict())
+            self._reset_unsaved()
+
+    def _reset_unsaved(self) -> None:
+        self._report_hooks: OrderedDict[int, Callable[[StepReport], object]] = OrderedDict()
+        self._packing, self._gradients = Packing(), Gradients()
+        self._has_warned_of_lr = False
+
+    def _step(self, given: Any) -> Any:
+        is_objective = isinstance(given, FiniteSum | InexactObjective)
+        if not (is_objective or callable(given) or given is None):
+            raise TypeError(f"step() takes a closure, a FiniteSum or nothing, not {type(given)}.")
+        newton = NewtonStep(self._parts, **self._options)
+        loop = BatchLoop(
+            BatchStep(self.param_groups, self.state, self._packing), self._gradients, newton
+        )
+        if given is None and loop.is_asked_for_states():
+            return loop.step.create_states()
+        # A run that an earlier release began with Newton steps on its batches goes on with them.
+        goes_on = given is not None and self._state.fingerprint == CHANGING
+        if is_objective or goes_on or self._parts or newton.batches == "fixed":
+            if given is None:
+                raise TypeError(NO_CLOSURE)
+            loss, self._state = newton.take(given, self.param_groups, self._state)
+        else:
+            loss, self._state = loop.take(given, self._state)
+
+        if self._state.batch:
+            self._check_peak(self._state.batch.schedule.known_peak)
+        elif self.state:
+            self.state.clear()
+            self._packing = Packing()
+        assert self._state.report is not None
+        for hook in list(self._report_hooks.values()):
+            hook(self._state.report)
+        return loss
+
+    def _check_peak(self, lr: float) -> None:
+        if not self._has_warned_of_lr and (advice := advice_for(lr)):
+            self._has_warned_of_lr = True
+            warnings.warn(advice, stacklevel=3)
 
 
 def resume(optimizer: NewtonCG, state_dict: dict[str, Any]) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from ..core.errors import BudgetSpent
 from ..core.flat import FlatParameters
@@ -16,6 +17,7 @@ from ..core.protocols import Meter
 from ..core.report import Status
 from ..method.iterate import Iterate
 from ..method.state import LastStep, Progress
+from ..tracing.tape import Tape
 from .groups import read_groups
 from .objectives import Objective, opened
 from .state import State
@@ -31,6 +33,9 @@ class NewtonStep:
 
     def take(self, given: Any, groups: list[dict[str, Any]], state: State) -> tuple[Tensor, State]:
         """The loss at the start, and the new state. After an error the parameters are restored."""
+        if any(is_lazy(p) for group in groups for p in group["params"]) and callable(given):
+            with torch.enable_grad(), Tape(lambda _: None, (), lambda *_: None):
+                given()  # The first forward pass creates a lazy module's parameters.
         decays, max_step = read_groups(groups)
         parameters = FlatParameters(list(decays))
         original = parameters.read()
@@ -60,9 +65,12 @@ class NewtonStep:
         rng = np.random.default_rng([seed, progress.iteration])
         passes_left = (self.max_passes or math.inf) - progress.passes
         meter = Meter(limit=passes_left * oracle.size * (1 - 1e-12))
+        decay, moves = parameters.spread(decays), objective.unmasked
+        if moves is None and not all(used):
+            moves = parameters.spread(map(float, used))
         at = Iterate(
             x=x,
-            decay=parameters.spread(decays),
+            decay=decay if moves is None else decay * moves,
             point=oracle.at(x, meter, rng, state.run[LastStep].trail),
             size=oracle.size,
             state=state.run,
@@ -71,7 +79,7 @@ class NewtonStep:
             tol=state.tol,
             max_step=max_step,
             eps=parameters.eps,
-            moves=None if all(used) else parameters.spread(map(float, used)),
+            moves=moves,
             changing=objective.changing,
         )
         try:

@@ -16,31 +16,19 @@ from ..autograd.closure import Closure, ClosurePoint
 from ..autograd.finite_sum import AutogradOracle
 from ..autograd.inexact import InexactObjective, InexactPoint
 from ..autograd.replay import Replay
-from ..core.errors import NonFiniteLoss
+from ..core.errors import ClosureChanged, NonFiniteLoss
 from ..core.flat import FlatParameters
-from ..core.records import saved_as
+from ..core.vectors import norm
 from ..data.shards import Ranks
 from ..method.iteration import Method
-from ..method.line_search import ROUND_OFF_ULPS
 from ..method.point import Oracle
 from ..method.sampling import AllRows
 from . import recipes
 from .problem import FiniteSum, choose_path, task_of
+from .recognition import History
 
-# Evidence that a closure is a fixed function: a loss that repeats the last step's earns one point,
-# one that does not costs two. A batch loop thus needs many repeats in a row to count as fixed.
-REPEAT_SCORE, CHANGE_SCORE, SCORE_RANGE = 1, -2, (-20, 3)
-
-
-@saved_as("history")
-@dataclass(frozen=True)
-class History:
-    """What earlier steps have shown about the objective."""
-
-    loss: float | None = None  # The closure's own value where the last step ended.
-    score: int = 0
-    changes: int = 0
-    warned: bool = False
+# The fingerprint of a run that takes a Newton-CG step on each batch.
+CHANGING = "changing closure"
 
 
 @dataclass
@@ -71,12 +59,13 @@ class Objective:
     changing: bool = False
     forced: dict[str, Any] = field(default_factory=dict)  # Parts that no option may replace.
     closure: ClosurePoint | None = None
+    unmasked: Tensor | None = None  # 0 where the user masks the gradient, if that is anywhere.
 
     def history_after(self, accepted: bool) -> History:
         point, history = self.closure, replace(self.history, warned=self.notice.given)
         if point is None:
             return history
-        return replace(history, loss=point.taken if accepted else point.start.loss)
+        return replace(history, loss=point.taken if accepted else point.start.loss, grad_norm=None)
 
 
 @contextlib.contextmanager
@@ -87,7 +76,10 @@ def opened(
     batches: str = "auto",
     noisy: bool = False,
 ) -> Iterator[Objective]:
-    """Leaving advances buffers and generators by one evaluation, or not at all after an error."""
+    """Leaving advances buffers and generators by one evaluation, or not at all after an error.
+
+    `batches` is the optimizer's option, or "only fixed" to raise `ClosureChanged` on a new batch.
+    """
     flat, device = FlatParameters(parameters), parameters[0].device
     replay, history = Replay(device), history or History()
     closure = Closure(given, flat, replay)  # It notes the caller's autocast before that is off.
@@ -145,18 +137,17 @@ def _inexact(
 def _closure(closure: Closure, history: History, batches: str, noisy: bool) -> Objective:
     notice = DifferenceNotice(history.warned)
     point = ClosurePoint(closure, notice)
-    loss, last = point.start.loss, history.loss
-    repeats = last is not None and (
-        abs(loss - last) <= ROUND_OFF_ULPS * closure.parameters.eps * abs(last)
+    repeats = history.is_repeated(
+        point.start.loss, closure.parameters.eps, lambda: norm(closure.gradient(point.start))
     )
-    if last is not None and not noisy:
-        score = history.score + (REPEAT_SCORE if repeats else CHANGE_SCORE)
-        score = min(max(score, SCORE_RANGE[0]), SCORE_RANGE[1])
-        history = replace(history, score=score, changes=history.changes + (not repeats))
+    if history.loss is not None and not noisy:
+        history = history.scored(repeats)
     # The first step cannot tell, and a cautious step harms a fixed closure less than the reverse.
     looks_fixed = noisy or (repeats and history.score > 0)
+    if batches == "only fixed" and not looks_fixed:
+        raise ClosureChanged
     changing = not looks_fixed if batches == "auto" else batches == "changing"
-    point.fingerprint = "changing closure" if changing else f"fixed closure {history.changes}"
+    point.fingerprint = CHANGING if changing else f"fixed closure {history.changes}"
     defaults = recipes.CHANGING_BATCHES if changing else recipes.FIXED_CLOSURE
     return Objective(
         point,
@@ -168,6 +159,7 @@ def _closure(closure: Closure, history: History, batches: str, noisy: bool) -> O
         point.used,
         changing,
         closure=point,
+        unmasked=point.unmasked,
     )
 
 

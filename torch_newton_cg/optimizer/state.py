@@ -1,8 +1,4 @@
-"""The optimizer's state, and how it is saved and loaded.
-
-torch casts whatever is stored under a parameter, and `torch.load` refuses classes by default, so
-all of it is encoded under one top-level key of the `state_dict`.
-"""
+"""The state of a run, apart from each parameter's own, and its saved form."""
 
 from __future__ import annotations
 
@@ -13,14 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..batch.step import BatchState
 from ..core.records import decode, encode, saved_as
 from ..core.report import Status, StepReport, without_solve
 from ..method.state import Progress, RunState
 from .migrations import migrated
-from .objectives import History, Objective
+from .objectives import Objective
+from .recognition import History, Witness
 
 KEY = "newton_cg"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 @saved_as("state")
@@ -33,6 +31,8 @@ class State:
     run: RunState = field(default_factory=RunState)
     history: History = field(default_factory=History)
     report: StepReport | None = None
+    batch: BatchState | None = None  # None unless the last step was a batch step.
+    witness: Witness | None = None
 
     layout: str = ""  # The parameters' shapes and dtypes.
     fingerprint: str = ""
@@ -51,7 +51,8 @@ class State:
             run = run.for_new_objective()
         elif decays != self.decays and not objective.changing:
             run = run.for_new_penalty()
-        return replace(self, run=run, layout=layout, fingerprint=fingerprint, decays=decays, x=x)
+        state = replace(self, run=run, batch=None, witness=None)
+        return replace(state, layout=layout, fingerprint=fingerprint, decays=decays, x=x)
 
     def with_tol(self, tol: float) -> State:
         """A run that has ended goes on if `tol` changes."""

@@ -28,12 +28,14 @@ class Call:
     args: Sequence[Any]
     kwargs: dict[str, Any]
     result: Any
+    node: Any = None  # The result's `grad_fn`, before any work in place could change it.
 
     @property
     def name(self) -> str:
         """The function's name, or the attribute's if one was read."""
         function: Any = self.function
-        return (function.__self__ if function.__name__ == "__get__" else function).__name__
+        name = getattr(function, "__name__", "")  # A traced model's methods have none.
+        return function.__self__.__name__ if name == "__get__" else name
 
     def argument(self, position: int, name: str, default: Any = None) -> Any:
         return self.args[position] if position < len(self.args) else self.kwargs.get(name, default)
@@ -45,41 +47,61 @@ class Call:
         return dict(bound.arguments)
 
 
+Backward = Callable[[Tensor, Callable[[bool], None]], None]
+"""`(loss, run)`: stands in for `loss.backward()`, which `run(keep_graph)` carries out."""
+
+
 class Tape(TorchFunctionMode):
     """Shows `observe` each call of the `watched` functions, or of any function.
 
-    `check` sees each call before it runs, with no result yet. `backward(loss)` runs in place of
-    `loss.backward()`, which would free the graph.
+    `check` sees each call before it runs, with no result yet. A sparse gradient has no derivative,
+    so the embedding tables whose ids are in `dense` get dense ones.
     """
 
     def __init__(
         self,
         observe: Callable[[Call], None],
         watched: Container[Any] | None = None,
-        backward: Callable[[Tensor], None] | None = None,
+        backward: Backward | None = None,
         check: Callable[[Call], None] | None = None,
+        dense: Container[int] = (),
     ) -> None:
         super().__init__()
         self.observe, self.watched, self.backward = observe, watched, backward
-        self.check = check
+        self.check, self.dense = check, dense
 
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
         kwargs = kwargs or {}
         if self.backward and (func is Tensor.backward or func is torch.autograd.backward):
-            return self.backward(_seeded_sum(Call(func, args, kwargs, None)))
-        if func is F.multi_head_attention_forward and _redispatch and self.watched:
+            call = Call(func, args, kwargs, None)
+            return self.backward(_seeded_sum(call), functools.partial(_run_backward, call))
+        if func is F.multi_head_attention_forward and _redispatch and self.watched is not None:
             with self:
                 return _redispatch(func, types, args, kwargs)
-        if func is F.embedding or func is F.embedding_bag:
-            kwargs = {**kwargs, "sparse": False}  # A sparse gradient has no derivative.
+        if func in (F.embedding, F.embedding_bag) and id(args[1]) in self.dense:
+            kwargs = {**kwargs, "sparse": False}
+        if func is F.l1_loss:
+            kwargs = {"weight": _dropped_weight(), **kwargs}
         if self.check:
             self.check(Call(func, args, kwargs, None))
         result = func(*args, **kwargs)
         if self.watched is None or func in self.watched:
-            self.observe(Call(func, args, kwargs, result))
+            self.observe(Call(func, args, kwargs, result, getattr(result, "grad_fn", None)))
         return result
+
+
+def _dropped_weight() -> Tensor | None:
+    """`F.l1_loss` does not pass its weight on to a mode, so it is read from that call's frame."""
+    frame = inspect.currentframe()
+    while frame and frame.f_code is not F.l1_loss.__code__:
+        frame = frame.f_back
+    return frame.f_locals.get("weight") if frame else None
+
+
+def _run_backward(call: Call, keep_graph: bool) -> None:
+    call.function(*call.args, **call.kwargs | ({"retain_graph": True} if keep_graph else {}))
 
 
 def _seeded_sum(call: Call) -> Tensor:

@@ -70,7 +70,10 @@ class Task:
     @functools.cached_property
     def _keywords(self) -> frozenset[str] | None:
         """The names that `forward` takes, or None if it takes any."""
-        parameters = inspect.signature(self.model.forward).parameters
+        try:
+            parameters = inspect.signature(self.model.forward).parameters
+        except ValueError:  # A traced model has no signature.
+            return None
         takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
         return None if takes_any else frozenset(parameters)
 

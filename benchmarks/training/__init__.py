@@ -1,0 +1,1 @@
+"""Networks trained by NewtonCG and by its peers. `python -m benchmarks.training` runs them."""

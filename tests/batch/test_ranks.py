@@ -1,0 +1,42 @@
+"""DDP and FSDP2 on two gloo ranks, started by torchrun."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+BOTH = pytest.mark.parametrize("bare", [False, True])
+
+
+@pytest.fixture(scope="module")
+def found(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--standalone"]
+    options = ["--local-addr=127.0.0.1", "--nproc-per-node=2", "-m", "tests.batch.two_ranks"]
+    loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    where = {"cwd": Path(__file__).parents[2], "env": os.environ | loopback}
+    subprocess.run([*torchrun, *options, folder], check=True, timeout=240, **where)
+    return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
+
+
+@BOTH
+def test_ddp_ranks_stay_identical_and_exchange_only_scalars(found, bare):
+    first, second = (rank["ddp", bare] for rank in found)
+    assert torch.equal(first["weights"], second["weights"])
+    assert first["accuracy"] > 0.9
+    if bare:
+        assert not first["sent"]
+    else:
+        assert 0 < max(first["sent"]) <= 8
+        assert first["curvature"] == second["curvature"] > 0
+
+
+@BOTH
+def test_fsdp_trains_and_resumes_bit_for_bit(found, bare):
+    first, second = (rank["fsdp", bare] for rank in found)
+    assert first["accuracy"] > 0.85
+    assert first["rate"] == second["rate"]
+    assert torch.equal(first["resumed"], first["weights"])

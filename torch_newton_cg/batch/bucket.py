@@ -1,0 +1,183 @@
+"""The direction of the batch step: Adam's normalisation, in each matrix's own eigenvectors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .basis import Basis
+from .block import Block, Workspace
+from .cadence import is_due
+from .layout import Layout
+from .scalars import TINY, Number, beside, is_on_host, where
+from .sharded import cut, is_sharded, local, padded
+
+# Every second gradient enters the bases' running means, with this weight.
+SKETCH_WEIGHT = 0.05
+# Just after a basis has changed, a mean square can be far too small. This bounds the damage.
+LARGEST_MOVE = 2.0
+# A rotation mixes the entries of a matrix, so those without a gradient must be held still. The
+# record of which have had one starts afresh this often, so that a mask can begin mid-run.
+USE_WINDOW = 100
+REFRESH_EVERY = 20  # Steps between two improvements of the bases, once the first few are past.
+
+
+@dataclass(frozen=True)
+class Update:
+    """The numbers that all buckets share in one step."""
+
+    rate: Number
+    scale: Number  # It shrinks a gradient that is a spike.
+    floor: Number  # Entries of the gradient far below this count as round-off.
+    valid: Number  # 1, or a tensor that is 0 if the gradient is not finite.
+
+
+class Bucket:
+    """Parameters of one layout, from one group, that have taken equally many steps.
+
+    `state` holds their states, stacked. `optimizer.state` holds views of the same memory.
+    """
+
+    def __init__(
+        self,
+        parameters: list[Tensor],
+        layout: Layout,
+        group: int,
+        state: dict[str, Tensor],
+        workspace: Workspace,
+    ) -> None:
+        self.parameters, self.layout, self.group, self.state = parameters, layout, group, state
+        self.workspace, self.stride, self.dtype = workspace, layout.stride, layout.state_dtype
+        self.bases = {
+            side: Basis(state[side], state[f"{side}_sketch"]) for side in layout.rotated_sides
+        }
+        self.is_plain = all(p.ndim and not is_sharded(p) for p in parameters)
+        self.all_used = not self.bases
+        self._kept: tuple[Block, list[Tensor], Tensor] | None = None
+
+    def gradients(self, group: dict[str, Any]) -> list[Tensor]:
+        """Each parameter's gradient, with that of the L2 penalty."""
+        found: list[Any] = [p.grad for p in self.parameters]
+        gradients = self._padded([g.to_dense() if g.is_sparse else g for g in found])
+        if not group["weight_decay"] or group["decoupled_weight_decay"]:
+            return gradients
+        weights = self._padded(self.parameters)
+        return list(torch._foreach_add(gradients, weights, alpha=group["weight_decay"]))
+
+    def slope(self, gradients: list[Tensor]) -> Tensor:
+        """An estimate of the gradient's inner product with the displacement."""
+        sample = torch.cat([g[:: self.stride] for g in gradients] if self.stride > 1 else gradients)
+        slope = torch.dot(sample.flatten().to(self.dtype), self.state["displacement"].view(-1))
+        return slope * self.stride if self.stride > 1 else slope
+
+    def update(
+        self, gradients: list[Tensor], step: int, group: dict[str, Any], shared: Update
+    ) -> None:
+        """Add the gradients to the state, and move the parameters."""
+        momentum, mean_square = self.state["momentum"], self.state["mean_square"]
+        (block, pieces, squares), valid = self._work(), beside(shared.valid, momentum)
+        torch._foreach_copy_(pieces, gradients)
+        if isinstance(shared.scale, Tensor) or shared.scale < 1:
+            block.matrices.mul_(beside(shared.scale, momentum)).nan_to_num_(0.0, 0.0, 0.0)
+        self._note_use(block.matrices, step, valid)
+        refreshes = is_due(step, per_doubling=4, longest=REFRESH_EVERY)
+        block.rotate(SKETCH_WEIGHT * valid if refreshes or step % 2 == 0 else None)
+
+        # These weights give running means that are unbiased from the first step on.
+        beta1, beta2 = map(float, group["betas"])
+        floor = torch.as_tensor(beside(shared.floor**2 + TINY, momentum), dtype=self.dtype)
+        torch.addcmul(floor, block.whole, block.whole, out=squares)
+        momentum.lerp_(block.whole, (1 - beta1) / (1 - beta1**step) * valid)
+        mean_square.lerp_(squares, (1 - beta2) / (1 - beta2**step) * valid)
+        block.whole.lerp_(momentum, beta1**2)  # As in Nesterov's method, lean to the new gradient.
+        self._normalise(block, squares)
+
+        length = beside(shared.rate, momentum) * (-float(group["lr"]) * valid)
+        self._move(block.matrices, pieces, length, group)
+        if self.bases and refreshes:
+            self._refresh(valid)
+
+    def direction(self) -> list[Tensor]:
+        """Each parameter's step at a rate of 1, as past batches alone would give it."""
+        block, pieces, spare = self._work()
+        block.whole.copy_(self.state["momentum"])
+        self._normalise(block, spare)
+        return list(torch._foreach_neg(pieces))
+
+    def forget(self, condition: Number) -> None:
+        """Drop the momentum and the displacement if the condition holds."""
+        for name in ("momentum", "displacement"):
+            self.state[name].mul_(beside(where(condition, 0.0, 1.0), self.state[name]))
+
+    def _work(self) -> tuple[Block, list[Tensor], Tensor]:
+        """An empty block, a view of it in each parameter's shape, and a spare tensor like it."""
+        if self._kept:
+            return self._kept
+        whole, spare = self.workspace.pair_like(self.state["momentum"])
+        block = Block(whole, self.layout, self.bases)
+        if self.layout.shape:
+            pieces = block.matrices.view(-1, *self.layout.shape).unbind()
+        else:
+            pieces = whole.view(-1).split([len(p) for p in self._padded(self.parameters)])
+        work = block, list(pieces), spare
+        self._kept = work if self.workspace.keeps(whole) else None
+        return work
+
+    def _normalise(self, block: Block, spare: Tensor) -> None:
+        """Turn a rotated gradient into an update of the matrices."""
+        block.whole.mul_(torch.rsqrt(self.state["mean_square"], out=spare))
+        block.whole.clamp_(-LARGEST_MOVE, LARGEST_MOVE)
+        block.rotate_back()
+        if "scale" in self.state:
+            block.matrices.mul_(self.state["scale"])
+        if not self.all_used:
+            block.matrices.mul_(self.state["used"].view(torch.uint8))
+
+    def _move(
+        self, matrices: Tensor, pieces: list[Tensor], length: Number, group: dict[str, Any]
+    ) -> None:
+        """Add `length * matrices` to the parameters. `pieces` are views of `matrices`."""
+        displacement = self.state["displacement"].view(len(matrices), -1, matrices.shape[2])
+        remainder = self.state.get("remainder")
+        decay = group["weight_decay"] if group["decoupled_weight_decay"] else 0.0
+        if decay or remainder is not None:
+            weights = torch.cat(self._padded(self.parameters)).reshape(matrices.shape)
+        matrices.mul_(length)
+        if decay:
+            displacement.mul_(1 + length * decay)
+        displacement.add_(matrices[:, :: self.stride] if self.stride > 1 else matrices)
+        if decay:
+            matrices.add_(weights.to(self.dtype) * (length * decay))
+        if remainder is not None:  # Keep what half precision rounds away, for the next step.
+            remainder.add_(matrices)
+            matrices.copy_((weights + remainder).to(weights.dtype)).sub_(weights)
+            remainder.sub_(matrices)
+        targets = self.parameters if self.is_plain else list(map(local, self.parameters))
+        torch._foreach_add_(targets, pieces if self.is_plain else list(map(cut, pieces, targets)))
+
+    def _note_use(self, matrices: Tensor, step: int, valid: Number) -> None:
+        if self.bases and step % USE_WINDOW == 0:
+            self.all_used = False
+            self.state["used"].mul_(valid == 0)
+        if not self.all_used:
+            used = self.state["used"].view(torch.uint8)  # Bytes are faster than bools.
+            used.bitwise_or_(matrices.bool().view(torch.uint8))
+            self.all_used = is_on_host(used) and bool(used.min())
+
+    def _refresh(self, valid: Number) -> None:
+        """Improve the bases, and carry the momentum over to them."""
+        changed = [self.state["momentum"], *(t for basis in self.bases.values() for t in basis)]
+        kept = [(t, t.clone()) for t in changed if isinstance(valid, Tensor)]
+        momentum = Block(self.state["momentum"], self.layout, self.bases)
+        momentum.rotate_back()
+        for basis in self.bases.values():
+            basis.refresh()
+        momentum.rotate()
+        for tensor, old in kept:  # A step that was skipped must change nothing.
+            torch.where(valid > 0, tensor, old, out=tensor)
+
+    def _padded(self, tensors: list[Tensor]) -> list[Tensor]:
+        return tensors if self.is_plain else list(map(padded, tensors))

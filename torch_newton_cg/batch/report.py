@@ -1,0 +1,64 @@
+"""The report of a batch step."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any
+
+from torch import Tensor
+
+from ..core.records import saved_as
+from ..core.report import Status, StepReport
+
+_CONSTANT_FIELDS = {
+    "loss_is_estimate": True,
+    "gap": math.nan,
+    "forcing": math.nan,
+    "damping": math.nan,
+    "gradient_sample_size": 1,
+    "accuracy_rounds": 1,
+    "status": Status.RUNNING,
+}
+
+
+@saved_as("batch_report")
+@dataclass(frozen=True, kw_only=True, eq=False)
+class BatchReport(StepReport):
+    """A `StepReport` with three more fields. What a step cannot know is NaN.
+
+    Attributes:
+        rate: The step that was chosen, before `lr` multiplies it. It compares with Adam's `lr`.
+        curvature: The Gauss-Newton matrix's last measured `u'Gu`, for the step u at a rate of 1.
+        gradient_noise: The share of the gradient's squared norm that is noise, from 0 to 1.
+    """
+
+    rate: float
+    curvature: float
+    gradient_noise: float
+
+    @classmethod
+    def deferred(cls, **values: Any) -> BatchReport:
+        """A report that reads each tensor among `values` only when asked, since that waits."""
+        report, values = object.__new__(cls), _CONSTANT_FIELDS | values
+        unread = {
+            name: values.pop(name) for name in list(values) if isinstance(values[name], Tensor)
+        }
+        vars(report).update(values, _unread=unread)
+        return report
+
+    def __getattr__(self, name: str) -> Any:
+        unread = vars(self).get("_unread", {})
+        if name not in unread:
+            raise AttributeError(f"A report has no field {name!r}.")
+        return vars(self).setdefault(name, unread.pop(name).item())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __eq__(self, other: object) -> bool:
+        """Unlike floats, two reports that both hold a NaN are equal."""
+        return isinstance(other, BatchReport) and repr(self) == repr(other)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))

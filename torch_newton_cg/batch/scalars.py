@@ -1,0 +1,46 @@
+"""The batch step's scalars: Python's on a CPU, where they are faster, and otherwise tensors.
+
+Reading a tensor would make the host wait for the accelerator. So code on scalars uses operators,
+which work on both kinds, and `where` in place of `if`.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Number = Any  # A float, a bool, or a tensor with no axes.
+TINY = 1e-37  # Added to a denominator that may be 0.
+HOST_DEVICES: tuple[str, ...] = ("cpu",)  # Those whose tensors can be read without a wait.
+
+
+def is_on_host(tensor: Tensor) -> bool:
+    return tensor.device.type in HOST_DEVICES
+
+
+def where(condition: Number, yes: Number, no: Number) -> Number:
+    if isinstance(condition, Tensor):
+        return torch.where(condition, yes, no)
+    return yes if condition else no
+
+
+def smaller(a: Number, b: Number) -> Number:
+    return where(a < b, a, b)
+
+
+def running_rms(old: Number, new: Number, weight: Number) -> Number:
+    """A running root mean square, in which the newest value has this weight."""
+    return ((1 - weight) * old * old + weight * new * new) ** 0.5
+
+
+def summed(tensors: list[Tensor], power: int, device: torch.device) -> Tensor:
+    """The sum of powers of tensors with no axes, from any device."""
+    stacked = torch.stack([t if t.device == device else t.to(device) for t in tensors])
+    return stacked.pow(power).sum()
+
+
+def beside(number: Number, tensor: Tensor) -> Number:
+    """The number in a form that can meet `tensor` in any operation."""
+    return number.to(tensor) if isinstance(number, Tensor) else number
