@@ -9,7 +9,7 @@ demo: $(VENV)/.examples
 	@echo "To see the run: $(BIN)/tensorboard --logdir runs"
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

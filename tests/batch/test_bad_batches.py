@@ -41,7 +41,7 @@ def test_a_long_run_of_them_is_an_error_that_loses_nothing(bare):
 
 
 @BOTH
-@pytest.mark.parametrize("when", [1, 15, 31])
+@pytest.mark.parametrize("when", [0, 1, 15, 31])
 def test_a_spike_does_not_wreck_the_run(when, bare):
     model, wrong = mlp(16, 32, 3), [(X[:64], (Y[:64] + 1) % 3)]
     optimizer = train(model, None, 1, batches=(BATCHES * 4)[:when], bare=bare)

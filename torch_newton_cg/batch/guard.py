@@ -38,6 +38,10 @@ class Guard:
         )
         return where(finite, (kept + TINY) / (norm + TINY), 0.0), guard
 
+    def was_spike(self, next_norm: Number) -> bool:
+        """Whether the first gradient, which `admit` could compare with nothing, was a spike."""
+        return bool((next_norm > 0) & (self.usual_norm > SPIKE**2 * next_norm))
+
     def checked(self) -> Guard:
         """Read the counts, which waits for the device, and tell the user of skipped steps."""
         skipped, in_a_row = float(self.skipped), float(self.skipped_in_a_row)

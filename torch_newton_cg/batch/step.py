@@ -73,6 +73,9 @@ class BatchStep:
             return Outcome(state)
         gradients = [bucket.gradients(self.groups[bucket.group]) for bucket in buckets]
         norm, slope = self._norm_and_slope(gradients)
+        if state.steps == 1 and state.guard.was_spike(norm):  # It has filled the state.
+            self.states.clear()
+            return self.take(BatchState(schedule=state.schedule), longest)
 
         finite, (scale, guard), rate = norm < math.inf, state.guard.admit(norm), state.rate
         if not isinstance(norm, Tensor) or state.steps % CHECK_EVERY == 0:

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from ..autograd.closure import Modules, differs, holds_gradients
-from ..autograd.graph import Graph, NoSecondDerivative, Recording
+from ..autograd.graph import Graph, Recording
 from ..autograd.replay import Replay
 from ..autograd.split import TERMS
 from ..core.flat import FlatParameters
@@ -106,7 +106,7 @@ class Watch:
                 with torch.autocast(loss.device.type, enabled=False):
                     self.curvature = graph.curvature_along(list(direction.values()))
                 self.probed_loss = loss.item()
-            except (NoSecondDerivative, torch.OutOfMemoryError):
+            except Exception:  # The user's hooks run too. Training can go on without probes.
                 self.can_probe = False
 
     def _average_over_ranks(self) -> None:

@@ -56,7 +56,9 @@ class BatchLoop:
             return None if closure is None else loss, state
         if closure is None:
             return None, self._take(state, None)
-        return self._with_closure(closure, state)
+        parameters = [p for group in self.step.groups for p in group["params"] if p.requires_grad]
+        with self.gradients.used_once(parameters):
+            return self._with_closure(closure, parameters, state)
 
     def is_asked_for_states(self) -> bool:
         """torch.distributed.checkpoint has the states created by zero gradients at `lr=0`."""
@@ -68,10 +70,10 @@ class BatchLoop:
         shards = shard_groups(gradients)
         return bool(gradients) and not total([torch.stack(nonzero).sum()], shards)[0]
 
-    def _with_closure(self, closure: Callable[[], Any], state: State) -> tuple[Any, State]:
+    def _with_closure(
+        self, closure: Callable[[], Any], parameters: list[Tensor], state: State
+    ) -> tuple[Any, State]:
         groups, batch = self.step.groups, state.batch or BatchState()
-        parameters = [p for group in groups for p in group["params"] if p.requires_grad]
-        self.gradients.clear_spent()
         run = functools.partial(self.gradients.fill, closure, parameters)
         looks = (
             self.newton.batches == "auto"
@@ -83,16 +85,10 @@ class BatchLoop:
         probes = probes and self._passes_left(state) >= 2 and not any(map(is_sharded, parameters))
         if not (looks or probes) or not parameters:
             loss = _detached(run())
-            state = self._take(state, loss)
-        else:
-            has_direction = probes and batch.steps and any(group["lr"] for group in groups)
-            watch = Watch(parameters, self.step.direction if has_direction else None, looks)
-            loss = _detached(watch.run(run))
-            if loss is None and not math.isnan(watch.loss):
-                loss = torch.tensor(watch.loss)
-            loss, state = self._after_watch(closure, watch, loss, state)
-        self.gradients.spend(parameters)
-        return loss, state
+            return loss, self._take(state, loss)
+        has_direction = probes and batch.steps and any(group["lr"] for group in groups)
+        watch = Watch(parameters, self.step.direction if has_direction else None, looks)
+        return self._after_watch(closure, watch, _detached(watch.run(run)), state)
 
     def _after_watch(
         self, closure: Callable[[], Any], watch: Watch, loss: Any, state: State

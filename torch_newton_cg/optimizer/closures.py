@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -21,14 +23,14 @@ class Gradients:
         self._called_backward = False
 
     def fill(self, closure: Callable[[], Any], parameters: Sequence[Tensor]) -> Any:
-        """Run the closure once, call `backward()` if it did not, and return what it returned."""
+        """Run the closure once, call `backward()` if it did not, and return its loss or NaN."""
         before = [(p.grad, _version(p.grad)) for p in parameters]
         with torch.enable_grad():
             returned = closure()
         pairs = zip(parameters, before, strict=True)
         self._called_backward = False
         if any(p.grad is not None and _changed(p.grad, *old) for p, old in pairs):
-            return returned
+            return math.nan if returned is None else returned
         held = [p.grad for p in parameters]
         has_gradients = any(gradient is not None for gradient in held)
         has_graph = isinstance(returned, Tensor) and returned.requires_grad
@@ -47,20 +49,23 @@ class Gradients:
             set_gradients(parameters, held)  # `backward()` was called before the step.
         return returned
 
-    def spend(self, parameters: Sequence[Tensor]) -> None:
-        """After a step. Gradients that the closure itself asked for stay, as they do with Adam."""
-        if self._called_backward:
-            set_gradients(parameters)
-        self._spent = [
-            (p, weakref.ref(p.grad), _version(p.grad)) for p in parameters if p.grad is not None
-        ]
+    @contextlib.contextmanager
+    def used_once(self, parameters: Sequence[Tensor]) -> Iterator[None]:
+        """Wrap a step. It first drops the last step's gradients, unless they have changed since.
 
-    def clear_spent(self) -> None:
-        """Before a step, so that a closure need not call `zero_grad()`."""
+        Gradients that the closure itself asked for stay until then, as they do with Adam.
+        """
         for p, gradient, version in self._spent:
             if p.grad is not None and not _changed(p.grad, gradient(), version):
                 p.grad = None
-        self._spent = []
+        try:
+            yield
+        finally:
+            if self._called_backward:
+                set_gradients(parameters)
+            self._spent = [
+                (p, weakref.ref(p.grad), _version(p.grad)) for p in parameters if p.grad is not None
+            ]
 
 
 def set_gradients(parameters: Sequence[Tensor], gradients: Sequence[Any] | None = None) -> None:
