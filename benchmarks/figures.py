@@ -166,7 +166,7 @@ def training(data_dir: Path) -> None:
     axes.grid(axis="y", which="minor", color="0.9")
     axes.invert_yaxis()
     axes.set_xlabel(f"Held-out loss over Adam's in equal time, cut at {WORST_SHOWN}. Lower wins.")
-    axes.legend(loc="lower right")
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
     _save(figure, "training.png")
 
 
