@@ -117,6 +117,7 @@ def test_attention_stays_fused_except_in_probes_of_short_sequences(tokens):
 
 
 def test_a_compiled_model_is_compiled_once_and_a_compiled_step_works():
+    torch.compiler.reset()
     graphs, model = [], mlp(16, 32, 3)
     compiled = torch.compile(model, backend=lambda graph, _: graphs.append(graph) or graph.forward)
     optimizer = train(compiled, epochs=3)

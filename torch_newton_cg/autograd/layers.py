@@ -66,7 +66,9 @@ class Layer:
         images = images[: max(MAX_PATCHES // images[0, 0].numel(), 8)]
         images = images[:, :, None] if axes == 1 else images
         kernel = _pair(weight.shape[2:], axes, 1)
-        if self.call.argument(4, "padding") == "same":
+        # "same" padding changes only the patches at the border, unless the map is tiny.
+        is_tiny = any(images.shape[2 + i] <= dilation[i] * (kernel[i] - 1) for i in range(2))
+        if is_tiny and self.call.argument(4, "padding") == "same":
             padding = (dilation[0] * (kernel[0] // 2), dilation[1] * (kernel[1] // 2))
         return F.unfold(images, kernel, dilation, padding, stride).mT
 
