@@ -125,7 +125,9 @@ class BatchLoop:
         """Take a Newton step from where the last step began, if the loss there is what it was."""
         flat = FlatParameters(watch.parameters)
         x, gradients = flat.read(), [p.grad for p in flat.tensors]
-        history = replace(state.history, loss=witness.loss, grad_norm=witness.grad_norm)
+        # Newton-CG leaves a group at lr=0 out of its gradient, so the norms would differ.
+        grad_norm = witness.grad_norm if all(group["lr"] for group in self.step.groups) else None
+        history = replace(state.history, loss=witness.loss, grad_norm=grad_norm)
         try:
             flat.write(witness.x, tracked=False)
             set_gradients(flat.tensors)
