@@ -116,14 +116,14 @@ def test_attention_stays_fused_except_in_probes_of_short_sequences(tokens):
     assert unfused == ([2, 4, 8, 16] if tokens == 16 else [])
 
 
-def test_later_probes_compile_nothing_and_a_compiled_step_works():
+def test_a_compiled_model_is_compiled_once_and_a_compiled_step_works():
     torch.compiler.reset()
     graphs, model = [], mlp(16, 32, 3)
-    compiled = torch.compile(model, backend=lambda graph, _: graphs.append(graph) or graph.forward)
-    optimizer = train(compiled, epochs=1)
-    early = len(graphs)
-    train(compiled, optimizer, epochs=4)
-    assert len(graphs) == early > 0
+    compiled = torch.compile(
+        model, dynamic=False, backend=lambda graph, _: graphs.append(graph) or graph.forward
+    )
+    optimizer = train(compiled, epochs=3)
+    assert len(graphs) == 1
     optimizer.step = torch.compile(optimizer.step, backend="eager")
     train(model, optimizer, 5, bare=True)
     assert accuracy(model) > 0.9
