@@ -122,7 +122,8 @@ def test_a_compiled_model_is_compiled_once_and_a_compiled_step_works():
     compiled = torch.compile(
         model, dynamic=False, backend=lambda graph, _: graphs.append(graph) or graph.forward
     )
-    optimizer = train(compiled, epochs=3)
+    batches = [(x.clone(), y) for x, y in BATCHES]  # Views at other offsets may recompile.
+    optimizer = train(compiled, epochs=3, batches=batches)
     assert len(graphs) == 1
     optimizer.step = torch.compile(optimizer.step, backend="eager")
     train(model, optimizer, 5, bare=True)
