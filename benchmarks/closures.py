@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from examples import models
-from torch_newton_cg import NewtonCG
+from torch_newton_cg import NewtonCG, Status
 
 from .command import run_chosen
 from .curves import CURVES
@@ -58,17 +58,19 @@ def physics(data_dir: Path) -> None:
 
 
 def curves(data_dir: Path) -> None:
-    """Each curve from its far start: the steps, and the loss over that at the true parameters."""
+    """Each curve from 20 far starts: how many end above the loss at the true parameters."""
     for name, curve in CURVES.items():
-        residuals = curve.residuals()
-        p = nn.Parameter(torch.tensor(curve.start, dtype=torch.float64))
-        optimizer = NewtonCG([p])
-        for _ in range(200):
-            optimizer.step(lambda p=p, residuals=residuals: residuals(p).square().mean())
-            if optimizer.converged:
-                break
-        report, truth = optimizer.report, residuals(p.new_tensor(curve.truth)).square().mean()
-        print(f"  {name}: {report.status.name} in {report.iteration}, {report.loss / truth:.4f}")
+        short = 0
+        for seed in range(100, 120):
+            residuals, p = curve.residuals(seed), nn.Parameter(curve.far_start(seed))
+            optimizer = NewtonCG([p])
+            for _ in range(300):
+                optimizer.step(lambda p=p, residuals=residuals: residuals(p).square().mean())
+                if optimizer.report.status is not Status.RUNNING:
+                    break
+            truth = residuals(p.new_tensor(curve.truth)).square().mean()
+            short += not optimizer.report.loss <= 1.001 * truth
+        print(f"  {name}: {short} of 20 end short", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Curve fits whose parameters differ in scale by 1e6 or more, each with a far start."""
+"""Curve fits with far starts. In several the parameters differ in scale by 1e6 or more."""
 
 from __future__ import annotations
 
@@ -23,6 +23,12 @@ class Curve:
         noise = torch.randn(100, dtype=t.dtype, generator=torch.Generator().manual_seed(seed))
         observed = clean + 0.01 * clean.std() * noise
         return lambda p: self.function(p, t) - observed
+
+    def far_start(self, seed: int) -> Tensor:
+        """Each parameter is off by a factor of up to 10, either way."""
+        generator = torch.Generator().manual_seed(seed)
+        powers = 2 * torch.rand(len(self.truth), dtype=torch.float64, generator=generator) - 1
+        return powers.new_tensor(self.truth) * 10**powers
 
 
 CURVES = {
@@ -52,6 +58,43 @@ CURVES = {
         (0, 2e4),
         (2e-3, 9000, 1200, 3e-4),
         (1e-2, 12000, 4000, 0.0),
+    ),
+    "three exponentials": Curve(
+        lambda p, t: sum(p[k] * (-p[k + 1] * t).exp() for k in (0, 2, 4)),
+        (0, 12),
+        (5, 4, 2, 0.7, 1, 0.08),
+        (1, 9, 1, 2, 3, 0.3),
+    ),
+    "decay to a level": Curve(
+        lambda p, t: p[0] + p[1] * (-p[2] * t).exp(), (0, 300), (20, 70, 0.02), (100, 5, 0.2)
+    ),
+    "two rates": Curve(
+        lambda p, t: p[0] * ((-p[1] * t).exp() - (-p[2] * t).exp()),
+        (0, 24),
+        (12, 0.1, 1.5),
+        (50, 0.5, 5),
+    ),
+    "enzyme": Curve(lambda p, t: p[0] * t / (p[1] + t), (0.01, 2), (210, 0.06), (20, 2)),
+    "cubic ratio": Curve(
+        lambda p, t: p[0] * (t**2 + p[1] * t) / (t**2 + p[2] * t + p[3]),
+        (0.05, 4),
+        (0.19, 0.19, 0.12, 0.14),
+        (2, 3, 4, 3),
+    ),
+    "dose response": Curve(
+        lambda p, t: p[0] + p[1] / (1 + (t / p[2].abs()) ** p[3]),
+        (0.1, 100),
+        (5, 90, 12, 2),
+        (30, 20, 60, 0.5),
+    ),
+    "growth": Curve(
+        lambda p, t: p[0] * (-p[1] * (-p[2] * t).exp()).exp(),
+        (0, 40),
+        (700, 8, 0.2),
+        (100, 1, 0.05),
+    ),
+    "logistic": Curve(
+        lambda p, t: p[0] / (1 + (p[1] - p[2] * t).exp()), (9, 80), (72, 2.6, 0.067), (100, 1, 0.1)
     ),
     "thermistor": Curve(
         lambda p, t: p[0] * (p[1] / (t + p[2])).exp(),

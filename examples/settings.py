@@ -30,15 +30,34 @@ def run_from_command_line(function: Callable[..., None]) -> int:
     )
     parser.add_argument("--config", help="A YAML file with any of the options below.")
     names = parser.add_function_arguments(function, as_group=False)
+    flags = _flags_in_own_case(sys.argv[1:], typing.get_type_hints(function))
     try:
-        path = parser.parse_args().config
+        path = parser.parse_args(flags).config
         saved = _read_config(Path(path), parser, function) if path else None
-        options = parser.parse_args(namespace=saved)
+        options = parser.parse_args(flags, namespace=saved)
         function(**{name: options[name] for name in names})
     except (ArgumentError, OSError, ValueError) as error:
         print("error:", *str(error).split(), file=sys.stderr)
         return 2
     return 0
+
+
+def _in_own_case(text: str, hint: object) -> str:
+    """The choice that `text` names in any letter case, or else `text`."""
+    options = [hint, *typing.get_args(hint)]
+    literals = [option for option in options if typing.get_origin(option) is typing.Literal]
+    choices = [str(choice) for literal in literals for choice in typing.get_args(literal)]
+    choices += ["true", "false"] if bool in options else []
+    return next((choice for choice in choices if choice.casefold() == text.casefold()), text)
+
+
+def _flags_in_own_case(flags: list[str], types: dict[str, object]) -> list[str]:
+    mended = []
+    for before, flag in zip(["", *flags], flags, strict=False):
+        name, equals, value = flag.partition("=") if flag.startswith("--") else (before, "", flag)
+        value = _in_own_case(value, types.get(name.removeprefix("--")))
+        mended.append(name + equals + value if flag.startswith("--") else value)
+    return mended
 
 
 def _read_config(path: Path, parser: ArgumentParser, function: Callable[..., None]) -> Namespace:
@@ -57,7 +76,8 @@ def _read_config(path: Path, parser: ArgumentParser, function: Callable[..., Non
             raise ValueError(f"{where}: unknown key {key.value!r}. {hint}")
         if key.value in values or not isinstance(value, yaml.ScalarNode):
             raise ValueError(f"{where}: {key.value} must be given once, with a single value.")
-        values[key.value] = None if value.tag.endswith(":null") else value.value
+        text = _in_own_case(value.value, types[key.value])
+        values[key.value] = None if value.tag.endswith(":null") else text
         if values[key.value] is None and type(None) not in typing.get_args(types[key.value]):
             raise ValueError(f"{where}: {key.value} is empty. Give it a value, or remove the line.")
         try:

@@ -191,3 +191,28 @@ def test_max_passes_ends_a_batch_loop(bare):
     assert train(model, optimizer, 1, bare=bare).report.status is Status.MAX_PASSES
     assert optimizer.report.passes == 5
     assert torch.equal(flat(model), before)
+
+
+def test_a_closure_that_returns_nothing_still_has_its_loss_returned():
+    model, seen = mlp(16, 8, 3), []
+    optimizer = NewtonCG(model.parameters())
+    for x, y in BATCHES[:7]:
+
+        def closure(x=x, y=y):
+            optimizer.zero_grad()
+            seen.append(F.cross_entropy(model(x), y))
+            seen[-1].backward()
+
+        assert optimizer.step(closure).item() == pytest.approx(seen[-1].item())
+
+
+def test_an_error_in_backward_is_raised_although_old_gradients_exist():
+    p = nn.Parameter(torch.ones(3))
+    p.grad = torch.ones(3)
+
+    def fail(gradient):
+        raise RuntimeError("in a hook")
+
+    p.register_hook(fail)
+    with pytest.raises(RuntimeError, match="in a hook"):
+        NewtonCG([p]).step(lambda: p.square().sum())

@@ -164,3 +164,51 @@ class Changing(data.Sampler):
 def test_loaders_that_define_no_objective(make, message, tuned):
     with pytest.raises(ValueError, match=message):
         fit(nn.Linear(8, 4), F.cross_entropy, make(), memory_budget=2**20, tuned=tuned)
+
+
+@PATHS
+def test_keys_of_any_kind_on_a_data_set_without_a_length(tuned):
+    class ByName(data.Dataset):
+        def __getitem__(self, name):
+            return Rows()[int(name[1:])]
+
+    model, sampler = PROBLEM.model(), data.SubsetRandomSampler([f"#{row}" for row in SOME])
+    loader = DataLoader(ByName(), 16, sampler=sampler)
+    fit(model, F.cross_entropy, loader, weight_decay=0.01, tuned=tuned)
+    assert replace(PROBLEM, x=PROBLEM.x[SOME], y=PROBLEM.y[SOME]).gap(model) < 1e-5
+
+
+COUNTS = torch.arange(203) % 3
+
+
+@PATHS
+@pytest.mark.parametrize(
+    ("name", "weights"),
+    [
+        ("short last batch", COUNTS),
+        ("sampler", COUNTS),
+        ("batch_sampler", COUNTS),
+        ("batch_sampler", COUNTS[SOME]),
+        ("tensor sampler", COUNTS[SOME]),
+        ("subset", COUNTS[SOME]),
+        ("iterable", COUNTS),
+    ],
+)
+def test_weights_meet_their_own_rows(name, weights, tuned):
+    (make, rows), model = SOURCES[name], PROBLEM.model()
+    fit(model, F.cross_entropy, make(), weight_decay=0.01, sample_weight=weights, tuned=tuned)
+    rows = torch.tensor(rows).repeat_interleave(COUNTS[rows])
+    assert replace(PROBLEM, x=PROBLEM.x[rows], y=PROBLEM.y[rows]).gap(model) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("loader", "rows"),
+    [
+        (SOURCES["sampler"][0](), len(SOME)),
+        (DataLoader(list(DataLoader(Rows(), 50)), batch_size=None, shuffle=True), 203),
+        (DataLoader(Rows(), 50, collate_fn=lambda rows: data.default_collate(rows[1:])), 203),
+    ],
+)
+def test_weights_that_cannot_be_matched_are_refused(loader, rows):
+    with pytest.raises(ValueError, match="cannot be matched"):
+        fit(PROBLEM.model(), F.cross_entropy, loader, sample_weight=torch.ones(rows))

@@ -67,7 +67,7 @@ def test_a_class_that_is_unlikely_everywhere_keeps_its_curvature():
 def test_rows_without_weight_are_left_out():
     model, x, y = clusters()
     exact = hessian(as_function(model, F.cross_entropy, x[:500], y[:500]), flat(model))
-    found = dense_matrix(model, (x, y), True, sample_weight=(torch.arange(ROWS) < 500).double())
+    found = dense_matrix(model, (x, y.where(torch.arange(ROWS) < 500, -100)), True)
     assert (found - exact).norm() < 0.05 * exact.norm()
 
 

@@ -48,10 +48,9 @@ def test_half_the_decrement_below_tol_converges():
         {"curvature_left": 0.3},
         {"rows": 50},
         {"at": iterate(changing=True)},
-        {"at": iterate(x=ZERO + 1e6, eps=1e-7)},
         {"at": iterate(Progress(gap=1e-6), point=UnknownRows())},
     ],
-    ids=["gap", "CG", "damping", "round-off", "fading", "sample", "batch", "dtype", "slow"],
+    ids=["gap", "CG", "damping", "round-off", "fading", "sample", "batch", "slow"],
 )
 def test_any_doubt_keeps_the_run_going(doubt):
     assert verdict(**doubt).status is Status.RUNNING

@@ -119,3 +119,9 @@ def test_finetune_learns_with_both_optimizers(command, tmp_path):
     _, out, _ = command("finetune", "--config", ROOT / "configs/finetune.yaml", *flags)
     assert [loss < 0.5 for loss in held_out_losses(out)] == [True, True]  # Guessing gets 1.1.
     assert {path.parent.name for path in tmp_path.rglob("events.*")} == {"adam", "newton-cg"}
+
+
+def test_choices_in_any_letter_case(command, tmp_path):
+    (tmp_path / "run.yaml").write_text("dataset: Digits\nmodel: MLP\nepochs: 1\noptimizer: Both")
+    code, out, _ = command("networks", "--config", "run.yaml", "--optimizer", "ADAM", "--model=Mlp")
+    assert (code, "adam" in out, "newton-cg" in out) == (0, True, False)

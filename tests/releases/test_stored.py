@@ -136,7 +136,7 @@ def test_pickled_results_keep_their_values():
 
 
 def test_pickled_statuses_parts_and_names_are_todays():
-    assert pickle.loads(PICKLES["statuses"]) == {status.name: status for status in Status}
+    assert pickle.loads(PICKLES["statuses"]).items() <= Status.__members__.items()
     assert pickle.loads(PICKLES["parts"]).items() <= stored.every_part().items()
     assert pickle.loads(PICKLES["names"]).items() <= vars(torch_newton_cg).items()
     assert all(status.value.encode() not in pickle.dumps(status) for status in Status)

@@ -71,12 +71,12 @@ def test_max_passes_counts_every_row_and_is_never_overrun(budget, paper):
         seen.append(len(target))
         return 2 * F.binary_cross_entropy_with_logits(output, target)
 
-    result = fit(
-        problem.model(), counting, problem.data, max_passes=budget, paper=paper, tuned=False
-    )
-    assert (
-        sum(seen[3:]) <= result.passes * 50_000 + 0.5 <= budget * 50_000 + 1
-    )  # 3 checks of the loss
+    options = {"paper": paper, "tuned": False}
+    fit(problem.model(), counting, problem.data, max_passes=1e-9, **options)
+    set_up, seen[:] = sum(seen), []  # The checks of the loss are not counted.
+    result = fit(problem.model(), counting, problem.data, max_passes=budget, **options)
+    assert set_up < 1000
+    assert sum(seen) - set_up <= result.passes * 50_000 + 0.5 <= budget * 50_000 + 1
 
 
 def test_a_sampled_step_into_overflow_is_taken_back():

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import contextlib
+import copy
+import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..core.flat import FlatParameters, wide_sum
+from ..core.flat import FlatParameters
 from ..core.protocols import Sample
 from ..data.batch import Batch, numbered
-from ..tracing.tape import Call
+from ..data.rows import TensorRows
+from ..tracing.row_losses import mean_loss
+from ..tracing.script import Script, record
 from ..tracing.task import PROBE_ROWS, Task
-from ..tracing.validation import CLASS_LOSSES
+from ..tracing.widening import Widening
 from .graph import Graph, Recording, loss_gradient
+from .survey import Survey, survey
 
 # With no batch size given, a chunk's graph is about this large.
 CHUNK_BYTES, MAX_CHUNK_ROWS = 2**26, 2**14
@@ -27,36 +33,48 @@ PRODUCT_OVERHEAD = 3
 class Chunk:
     batch: Batch
     weights: Tensor | None
+    script: Script | None = None  # If there is one, it replaces the model and its inputs.
 
 
 class Chunks:
     """Construction runs the model on a few rows, to check the loss and to measure its graph."""
 
     def __init__(self, task: Task, parameters: Sequence[Tensor]) -> None:
+        with task.shard.ranks.together():
+            task = task.with_feed(max(parameters, key=Tensor.element_size))
         self.task, self.parameters = task, FlatParameters(parameters)
-        self.like = max(parameters, key=Tensor.element_size).detach()
-        ranks, modules = task.shard.ranks, list(task.model.modules())
-        self._batch_norms = [m for m in modules if hasattr(m, "track_running_stats")]
-        self.row_bytes = self.graph_bytes = 1.0
-        evidence: list[Any] = []
+        self.mode: Any = contextlib.nullcontext()
+        self.scripts: list[Chunk] | None = None
+        ranks, found = task.shard.ranks, Survey([False] * len(parameters))
         with ranks.together():
-            reached = self._probe(evidence) if len(task.rows) else [False] * len(parameters)
-        self.row_bytes, self.graph_bytes = ranks.max(self.row_bytes), ranks.max(self.graph_bytes)
-        self.used = self._used(reached)
-        self.fingerprint = task.fingerprint([*evidence, repr(self.used)])
+            found = survey(task, self.parameters) if len(task.rows) else found
+        self.row_bytes, self.graph_bytes = ranks.max(found.row_bytes), ranks.max(found.graph_bytes)
+        self.is_random = bool(ranks.max(found.is_random))
+        fitting = min(max(CHUNK_BYTES / self.graph_bytes, PROBE_ROWS), MAX_CHUNK_ROWS)
+        self.chunk_rows = task.batch_size or int(fitting)
+        is_coupled = bool(ranks.max(found.loss_couples_rows or found.model_couples_rows))
+        if is_coupled:
+            self._keep_rows_together(bool(ranks.max(found.loss_couples_rows)))
+        with ranks.together():
+            self.scripts = self._recorded()
+        has_scripts = self.scripts is not None
+        self.can_sample = not ranks.max(is_coupled or has_scripts or not task.rows.can_sample)
+
+        self.used = self._used(found.reached)
+        self.fingerprint = task.fingerprint([*found.evidence, repr(self.used)])
         used = {id(p) for p, is_used in zip(parameters, self.used, strict=True) if is_used}
-        linear = (m for m in modules if isinstance(m, nn.Linear))
+        linear = (m for m in task.model.modules() if isinstance(m, nn.Linear))
         self.single_layer = any(used <= set(map(id, m.parameters(False))) for m in linear)
 
     @property
-    def chunk_rows(self) -> int:
-        fitting = min(max(CHUNK_BYTES / self.graph_bytes, PROBE_ROWS), MAX_CHUNK_ROWS)
-        return self.task.batch_size or int(fitting)
+    def is_repeatable(self) -> bool:
+        """Whether the loss is the same function in every step."""
+        return not self.is_random and not self.task.has_batch_statistics
 
-    @property
-    def couples_rows(self) -> bool:
-        """Whether a row's loss depends on the rest of its batch, as with BatchNorm in training."""
-        return any(module.training for module in self._batch_norms)
+    def widened(self, widening: Widening) -> Chunks:
+        chunks = copy.copy(self)
+        chunks.parameters, chunks.mode = widening.parameters, widening
+        return chunks
 
     def fits_memory(self, rows: int) -> tuple[bool, bool]:
         """Whether a sample's batches fit the budget, and whether its graphs do."""
@@ -65,72 +83,78 @@ class Chunks:
 
     def read(self, sample: Sample, most_rows: int | None = None) -> Iterator[Chunk]:
         task, rows = self.task, self.task.shard.own(sample.rows)
+        if rows is None and most_rows is None and self.scripts is not None:
+            yield from self.scripts
+            return
         weights = task.weights if rows is None or task.weights is None else task.weights[rows]
         size = min(self.chunk_rows, most_rows or self.chunk_rows)
-        count = len(task.rows) if rows is None else len(rows)
-        while self.couples_rows and count > size > 2 and count % size == 1:
+        count, end = len(task.rows) if rows is None else len(rows), 0
+        while task.has_batch_statistics and count > size > 2 and count % size == 1:
             size -= 1  # BatchNorm cannot take a last chunk of one row.
         for start, batch in numbered(task.rows.read(rows, size)):
-            span = slice(start, start + batch.size)
-            yield Chunk(batch.like(self.like), None if weights is None else weights[span])
+            if weights is not None and (end := start + batch.size) > count:
+                break
+            yield Chunk(batch, None if weights is None else weights[start:end])
+        if weights is not None and end != count:
+            raise ValueError(
+                "The loader's collate_fn changes the number of rows, so their weights cannot be "
+                "matched to them. Filter or expand the rows in the data set instead."
+            )
 
     def evaluate(self, chunk: Chunk) -> tuple[float, Graph]:
         """Return the chunk's mass (the divisor of its mean loss) and the graph of that loss."""
-        recording, batch = Recording(self.parameters.tensors), chunk.batch
-        with recording.tape:
-            output = self.task.output(batch)
-            before = len(recording.calls)
-            loss = self.task.loss_fn(output, batch.target)
-        masses = _class_masses(recording.calls[before:])
-        if chunk.weights is None:
-            mass = batch.size if masses is None else wide_sum(masses)
-            return mass, Graph(loss, recording, self.parameters)
-
-        weights = chunk.weights.to(loss)
-        if masses is not None:
-            weights = weights * masses.reshape(batch.size, -1).sum(1)
-        live, mass = weights > 0, wide_sum(weights)
-        if mass:
-            row_loss = torch.vmap(lambda row, target: self.task.loss_fn(row[None], target[None]))
-            loss = row_loss(output[live], batch.target[live]).flatten() @ weights[live] / mass
+        recording, task = Recording(self.parameters.tensors), self.task
+        batch = task.fed(chunk.batch)
+        with recording.tape, self.mode:
+            output = chunk.script.run() if chunk.script else task.output(batch)
+            mass, loss = mean_loss(
+                task.loss_fn, output, batch.target, batch.size, chunk.weights, recording.calls
+            )
         return mass, Graph(loss, recording, self.parameters)
 
-    def _probe(self, evidence: list[Any]) -> list[bool]:
-        task, saved = self.task, []
-        batch = task.first_rows[0].like(self.like)
-        held = {
-            tensor.untyped_storage().data_ptr()
-            for tensor in task.model.state_dict().values()
-            if isinstance(tensor, Tensor) and tensor.layout == torch.strided
-        }
+    def _keep_rows_together(self, in_loss: bool) -> None:
+        """Make all rows one chunk, if they are tensors that fit. Say so unless that is plain."""
+        task, part = self.task, "loss" if in_loss else "model"
+        if in_loss and task.shard.ranks.max(task.weights is not None):
+            raise ValueError(
+                "The loss is not a plain mean over the rows: it couples them, or has a divisor of "
+                "its own. So a weight for each row has no meaning. Put the weights into the loss."
+            )
+        is_whole = isinstance(task.rows, TensorRows) and self.fits_memory(task.shard.total)[1]
+        was_split = len(task.rows) > self.chunk_rows
+        if is_whole:
+            self.chunk_rows = max(len(task.rows), 1)
+        is_split = task.shard.ranks.count > 1 or (was_split and not is_whole)
+        if is_split or (was_split and task.has_own_batches):
+            taken = "averaged over fixed batches" if is_split else "taken on all rows at once"
+            warnings.warn(
+                f"The {part} couples the rows of a batch, so the objective depends on the batches. "
+                f"It is {taken}. For all rows at once, pass (X, y) and enough memory_budget.",
+                stacklevel=2,
+            )
 
-        def measure(tensor: Tensor) -> Tensor:
-            if tensor.layout == torch.strided and tensor.untyped_storage().data_ptr() not in held:
-                saved.append(tensor.nbytes)
-            return tensor.detach()
+    def _recorded(self) -> list[Chunk] | None:
+        """Every chunk with a script, if a frozen backbone then runs only once, and they fit."""
+        task = self.task
+        frozen = [p for p in task.model.parameters() if not p.requires_grad]
+        if not (frozen and len(task.rows) and self.is_repeatable):
+            return None
 
-        with torch.enable_grad():
-            with torch.autograd.graph.saved_tensors_hooks(measure, lambda tensor: tensor):
-                output = task.output(batch)
-            calls: list[Call] = []
-            loss = task.checked_loss(output, batch, calls.append)
-        self.row_bytes = batch.nbytes / batch.size
-        self.graph_bytes = self.row_bytes + sum(saved) / batch.size
-        self._check_all_targets(batch, calls)
-        for call in calls:
-            constants = [
-                a for a in (*call.args, *call.kwargs.values()) if isinstance(a, int | float)
-            ]
-            evidence += [call.name, repr(constants), list(call.kwargs.values())]
-        return [piece is not None for piece in loss_gradient(loss, self.parameters)]
+        def script(batch: Batch) -> Script | None:
+            fed = task.fed(batch)
+            return record(lambda: task.output(fed), self.parameters.tensors, frozen)
 
-    def _check_all_targets(self, batch: Batch, calls: list[Call]) -> None:
-        """Check all labels now: a sample might reach a wrong one only after parameters change."""
-        for call in calls:
-            check = self.task.target_checks.get(call.function)
-            if check and call.args[1:2] and call.args[1] is batch.target:
-                for first_row, other in numbered(self.task.rows.read(None, self.chunk_rows)):
-                    check(call, other.target, first_row)
+        first, scripts, held = task.first_rows[0], [], 0
+        if not (trial := script(first)):
+            return None
+        if trial.nbytes / first.size * len(task.rows) > task.memory_budget:
+            return None
+        for chunk in self.read(Sample(task.shard.total)):
+            own = script(chunk.batch)
+            if not own or (held := held + own.nbytes) > task.memory_budget:
+                return None
+            scripts.append(Chunk(replace(chunk.batch, inputs=()), chunk.weights, own))
+        return scripts
 
     def _used(self, reached: list[bool]) -> list[bool]:
         """Which parameters any row uses. If the first rows missed some, this runs all rows."""
@@ -145,14 +169,9 @@ class Chunks:
             with torch.enable_grad():
                 pieces = loss_gradient(self.evaluate(chunk)[1].loss, self.parameters)
             reached = [seen or p is not None for seen, p in zip(reached, pieces, strict=True)]
-        return anywhere()
-
-
-def _class_masses(calls: Sequence[Call]) -> Tensor | None:
-    """Each label's part in the divisor of a mean class loss: its weight, or 0 if it is ignored."""
-    found = [call.arguments() for call in calls if call.function in CLASS_LOSSES]
-    if len(found) != 1 or found[0]["reduction"] != "mean" or found[0]["target"].is_floating_point():
-        return None
-    labels, weight = found[0]["target"], found[0]["weight"]
-    kept = labels != found[0]["ignore_index"]
-    return kept if weight is None else weight.detach()[labels * kept] * kept
+        if not any(used := anywhere()):
+            raise ValueError(
+                "The loss does not depend on any parameter that requires a gradient. Look for "
+                "no_grad(), inference_mode() or detach() in the model and the loss."
+            )
+        return used

@@ -5,8 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
-import re
-import warnings
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,16 +16,20 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from ..core.errors import StaleClosure
-from ..core.flat import FlatParameters
-from ..core.protocols import Change, Gradient, Line, Meter, Sample
+from ..core.flat import FlatParameters, set_gradients
+from ..core.protocols import Change, Gradient, Line, Meter, PreciseLoss, Sample
+from ..core.settings import ignoring
 from ..core.vectors import norm
 from ..data.shards import Ranks
 from ..method.point import Point
 from ..method.system import Preconditioner
 from ..tracing.validation import check_no_broadcast, check_scalar
+from ..tracing.widening import Widening
+from .bounds import blocked
 from .curvature import GraphCurvature
 from .domain import value_or_nan
 from .graph import Graph, Recording, loss_gradient
+from .precise import precise_graphs
 from .preconditioners.choice import for_graphs
 from .replay import Replay
 
@@ -60,17 +63,14 @@ class Modules:
 
     @contextlib.contextmanager
     def meeting(self) -> Iterator[None]:
-        ignored = ("ignore", re.compile(".*global hooks on modules"), UserWarning, None, 0)
-        filters: Any = warnings.filters  # catch_warnings would make every warning repeat.
-        filters.insert(0, ignored)
-        try:
-            with nn.modules.module.register_module_forward_pre_hook(self._meet):
-                yield
-        finally:
-            with contextlib.suppress(ValueError):
-                filters.remove(ignored)
+        meet = functools.partial(self._meet, threading.get_ident())
+        hook = nn.modules.module.register_module_forward_pre_hook
+        with ignoring(".*global hooks on modules"), hook(meet):
+            yield
 
-    def _meet(self, module: nn.Module, _: Any) -> None:
+    def _meet(self, thread: int, module: nn.Module, _: Any) -> None:
+        if thread != threading.get_ident():  # The hook is global.
+            return
         self.replay.watch(module)
         if isinstance(module, DistributedDataParallel):
             self.ranks = Ranks(module.process_group)
@@ -94,6 +94,7 @@ class Closure:
             cache_enabled=False,
         )
         self.has_filled_gradients = False
+        self.mode: Any = contextlib.nullcontext()
 
     @property
     def ranks(self) -> Ranks:
@@ -132,7 +133,7 @@ class Closure:
         self.clear_gradients()
         recording = Recording(tensors, backward)
         with self.replay.evaluation(), torch.enable_grad():
-            with self.autocast(), recording.tape:
+            with self.autocast(), recording.tape, self.mode:
                 returned = self.function()
             loss = functools.reduce(torch.add, losses) if losses else returned
         if not check_scalar(loss, "The closure").requires_grad and differentiate:
@@ -157,16 +158,15 @@ class Closure:
         parameters, tensors = self.parameters, self.parameters.tensors
         gradient = parameters.join(evaluation.pieces or ())
         kept = torch.ones_like(gradient)
-        if not gradient.all():  # A parameter's derivative in itself passes through its hooks.
-            kept = parameters.join(torch.autograd.grad(tensors, tensors, parameters.split(kept)))
+        if not gradient.all():
+            kept = parameters.unmasked()
         if self.has_filled_gradients and holds_gradients(tensors):
             kept = kept * ((parameters.join(t.grad for t in tensors) != 0) | (gradient == 0))
         return None if kept.all() else (kept != 0).to(gradient.dtype)
 
     def clear_gradients(self) -> None:
         if self.has_filled_gradients:
-            for tensor in self.parameters.tensors:
-                tensor.grad = None
+            set_gradients(self.parameters.tensors)
 
 
 def holds_gradients(parameters: Sequence[Tensor]) -> bool:
@@ -183,13 +183,15 @@ def differs(differentiated: float, returned: Any) -> bool:
 class ClosurePoint(Point):
     """A closure's oracle lives for one step and has one point, so this class is both."""
 
-    size = 1
+    size, is_random = 1, False
 
     def __init__(self, closure: Closure, without_products: Callable[[str], None]) -> None:
         self.closure, self.without_products = closure, without_products
         self.parameters = closure.parameters
         self.fingerprint = ""
         self.taken = math.nan  # The loss at the last trial of the line search.
+        self.edited: Tensor | None = None  # Where that trial has put the parameters, if it has.
+        self.edits = False  # Whether any trial has changed them.
 
     @functools.cached_property
     def start(self) -> Evaluation:
@@ -242,15 +244,50 @@ class ClosurePoint(Point):
 
         def change(t: float) -> Change:
             self.meter.charge(1)
-            x, loss = self.x + t * direction, math.nan
-            if math.isfinite(norm(x)):
-                with self.parameters.holding(x, self.x):
-                    loss = value_or_nan(self._trial_loss, math.nan, self.closure.ranks)
+            loss, edited = self._try(self.x + t * direction)
             if searching:
-                self.taken = loss
+                self.taken, self.edited = loss, edited
             return Change(loss - self.start.loss)
 
         return change
+
+    def settled(self, x: Tensor) -> Tensor:
+        return x if self.edited is None else self.edited
+
+    def jump_to(self, x: Tensor) -> Tensor:
+        self.taken, self.edited = self._try(x)
+        return self.settled(x)
+
+    def unblocked(self, decay: Tensor) -> Tensor:
+        """0 for entries that the closure clamps to a bound which the gradient pushes against."""
+        gradient = self.closure.gradient(self.start).addcmul(decay, self.x)
+        return (~blocked(self.x, gradient, lambda x: self._try(x)[1])).to(gradient.dtype)
+
+    def precise(self) -> PreciseLoss | None:
+        closure = self.closure
+
+        def make(widening: Widening, x: Tensor) -> Point:
+            wide = Closure(closure.function, widening.parameters, closure.replay)
+            wide.mode, wide.modules = widening, closure.modules
+            return ClosurePoint(wide, lambda _: None).at(x, self.meter, self.rng)
+
+        # DDP's own sums expect its own parameters. Random draws would differ in float64.
+        if self.is_inexact or closure.ranks.count > 1 or closure.replay.start.has_advanced():
+            return None
+        return precise_graphs(make, self.parameters, 1, closure.ranks, gauss_newton=False)
+
+    def _try(self, x: Tensor) -> tuple[float, Tensor | None]:
+        """The loss at x, and the parameters afterwards if the closure has changed them."""
+        if not math.isfinite(norm(x)):
+            return math.nan, None
+        with self.parameters.holding(x, self.x):
+            written = self.parameters.read()
+            loss = value_or_nan(self._trial_loss, math.nan, self.closure.ranks)
+            after = self.parameters.read()
+        if torch.equal(after, written):
+            return loss, None
+        self.edits = True
+        return loss, after
 
     def _trial_loss(self) -> float:
         trial = self.closure.evaluate(differentiate=False)

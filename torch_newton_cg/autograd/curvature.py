@@ -77,7 +77,7 @@ class GraphCurvature:
     @functools.cached_property
     def matrix(self) -> Tensor:
         """The dense matrix, from one product for each parameter. Later products use it."""
-        columns = torch.stack([self(unit) for unit in torch.eye(len(self.x)).to(self.x)])
+        columns = torch.stack([self(unit) for unit in torch.ones_like(self.x).diag()])
         return (columns + columns.T) / 2
 
     def sketch(self, probes: int, factors: bool) -> Sketch:

@@ -12,7 +12,7 @@ from ..data.shards import Ranks
 Value = TypeVar("Value")
 
 # What `cholesky`, `torch.distributions`, `binary_cross_entropy` and `math` raise for bad values.
-DOMAIN_ERRORS = (ArithmeticError, AssertionError, RuntimeError, ValueError)
+DOMAIN_ERRORS = (ArithmeticError, AssertionError, IndexError, RuntimeError, ValueError)
 
 
 def value_or_nan(evaluate: Callable[[], Value], nan: Value, ranks: Ranks) -> Value:

@@ -10,15 +10,17 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from ..core.protocols import Change, Gradient, Line, Meter, Sample
+from ..core.protocols import Change, Gradient, Line, Meter, PreciseLoss, Sample
 from ..core.vectors import norm
 from ..method.draws import uniform_sample
 from ..method.point import Point
 from ..method.system import Preconditioner
+from ..tracing.widening import Widening
 from .chunks import Chunk, Chunks
 from .curvature import GraphCurvature
 from .domain import value_or_nan
 from .graph import Graph, loss_gradient
+from .precise import precise_graphs
 from .preconditioners.choice import for_graphs
 from .replay import Replay
 
@@ -38,7 +40,7 @@ class AutogradOracle:
     ) -> None:
         self.chunks, self.replay, self.without_products = chunks, replay, without_products
         self.parameters, self.fingerprint = chunks.parameters, chunks.fingerprint
-        self.size = chunks.task.shard.total
+        self.size, self.is_random = chunks.task.shard.total, chunks.is_random
 
     def at(self, x: Tensor, meter: Meter, rng: Generator, trail: object = None) -> AutogradPoint:
         return AutogradPoint(self, x, meter, rng)
@@ -57,6 +59,9 @@ class AutogradPoint(Point):
             everything = Sample(self.oracle.size)
             self._loss = self._mean(self._values(self.x, everything))
         return self._loss
+
+    def loss_or_nan(self) -> float:
+        return value_or_nan(self.loss, math.nan, self.ranks)
 
     def gradient(self, sample: Sample) -> Gradient:
         self.meter.charge(sample.size)
@@ -117,6 +122,17 @@ class AutogradPoint(Point):
     def preconditioner(self, curvature: GraphCurvature) -> Preconditioner:
         return for_graphs(curvature)
 
+    def precise(self) -> PreciseLoss | None:
+        oracle = self.oracle
+
+        def make(widening: Widening, x: Tensor) -> Point:
+            wide = AutogradOracle(self.chunks.widened(widening), oracle.replay, lambda _: None)
+            return wide.at(x, self.meter, self.rng)
+
+        if not self.chunks.is_repeatable:
+            return None
+        return precise_graphs(make, self.parameters, oracle.size, self.ranks, self.is_single_layer)
+
     def loss_at_origin(self, sample: Sample) -> float:
         return self._mean(self._values(torch.zeros_like(self.x), sample))
 
@@ -141,7 +157,7 @@ class AutogradPoint(Point):
         return self._pilot(largest_eigenvalue, POWER_ITERATIONS)
 
     def _pilot(self, measure: Callable[[Graph], float], uses: int) -> float:
-        if self.chunks.couples_rows:
+        if self.chunks.task.has_batch_statistics or not self.chunks.can_sample:
             return math.inf
         sample = uniform_sample(PILOT_ROWS, self.oracle.size, self.rng)
         self.meter.charge(uses * sample.size)
@@ -163,7 +179,7 @@ class AutogradPoint(Point):
                     yield mass, graph
 
     def _gradient(self, x: Tensor, chunks: Iterable[Chunk], size: int, counts: bool) -> Gradient:
-        total, sums = torch.zeros_like(x), torch.zeros(4, dtype=torch.float64)
+        total, sums = torch.zeros_like(x), torch.zeros(4, dtype=torch.float64, device="cpu")
         for mass, graph in self._graphs(x, chunks, counts):
             piece = self.parameters.join(loss_gradient(graph.loss, self.parameters))
             total.add_(piece, alpha=mass / size)

@@ -59,6 +59,18 @@ def _nodes(root: Any) -> Iterator[Any]:
             stack.extend(child for child, _ in node.next_functions)
 
 
+def is_released(loss: Tensor) -> bool:
+    """Whether `backward()` has already run through this graph, and freed what it had saved."""
+    try:
+        for node in _nodes(loss.grad_fn):
+            for name in dir(node):
+                if name.startswith("_saved_"):  # torch documents these attributes.
+                    getattr(node, name)
+    except RuntimeError:
+        return True
+    return False
+
+
 def loss_gradient(loss: Tensor, parameters: FlatParameters) -> Sequence[Tensor | None]:
     """One piece for each parameter, None if it is unused. The graph is kept if it can be."""
     tensors = parameters.tensors

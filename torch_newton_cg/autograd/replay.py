@@ -9,20 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-
-class RandomState:
-    """torch's global generators for the CPU and for one device, as they are now."""
-
-    def __init__(self, device: torch.device) -> None:
-        self.device = device
-        self.module = None if device.type == "cpu" else torch.get_device_module(device)
-        self.on_cpu = torch.get_rng_state()
-        self.on_device = self.module.get_rng_state(device) if self.module else None
-
-    def restore(self) -> None:
-        torch.set_rng_state(self.on_cpu)
-        if self.module:
-            self.module.set_rng_state(self.on_device, self.device)
+from ..core.devices import RandomState
 
 
 class Replay:
@@ -35,6 +22,7 @@ class Replay:
     def __init__(self, device: torch.device) -> None:
         self.device = device
         self.start = RandomState(device)
+        self.is_used = False
         self.end: RandomState | None = None
         self.before: dict[tuple[nn.Module, str], Tensor] = {}
         self.after: dict[tuple[nn.Module, str], Tensor] = {}
@@ -50,6 +38,7 @@ class Replay:
     def evaluation(self, counts: bool = True) -> Iterator[None]:
         """Wrap one evaluation. Only the first with `counts=True` has lasting side effects."""
         self.undo()
+        self.is_used = True
         yield
         if counts and self.end is None:
             self.end = RandomState(self.device)
@@ -57,11 +46,15 @@ class Replay:
 
     def undo(self) -> None:
         self.start.restore()
+        self.undo_buffers()
+
+    def undo_buffers(self) -> None:
         _write(self.before)
 
     def finish(self) -> None:
-        (self.end or self.start).restore()
-        _write(self.after or self.before)
+        if self.is_used:
+            (self.end or self.start).restore()
+            _write(self.after or self.before)
 
 
 def _write(values: dict[tuple[nn.Module, str], Tensor]) -> None:

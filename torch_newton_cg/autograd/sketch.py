@@ -94,7 +94,8 @@ def _backpropagate_noise(graph: Graph, generator: torch.Generator) -> Sequence[T
     if not graph.terms:
         size = graph.loss.detach().abs()
         return vector_jacobian([graph.loss], [torch.where(size > 0, size.rsqrt(), 0)], targets)
-    signs = (torch.randint(2, t.inner.shape, generator=generator) * 2 - 1 for t in graph.terms)
+    bits = (torch.randint(2, t.inner.shape, generator=generator, device="cpu") for t in graph.terms)
+    signs = (2 * bit - 1 for bit in bits)
     noise = [t.root_times(sign.to(t.scale)) for t, sign in zip(graph.terms, signs, strict=True)]
     return vector_jacobian([term.inner for term in graph.terms], noise, targets)
 

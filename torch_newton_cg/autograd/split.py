@@ -6,6 +6,7 @@ so it is never indefinite.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -53,10 +54,14 @@ class Term:
     def times(self, vector: Tensor) -> Tensor:
         if self.p is None:
             return self.scale * vector
-        product = self.p * vector
-        for _ in range(2):  # The second round removes the first one's round-off where p is near 1.
-            product.addcmul_(self.p, product.sum(self.dim, keepdim=True), value=-1)
-        return self.scale * product
+        # Relative to the likeliest class, so that nothing cancels where its p is near 1.
+        product = self.p * (vector - vector.gather(self.dim, self._likeliest))
+        return self.scale * product.addcmul_(self.p, product.sum(self.dim, keepdim=True), value=-1)
+
+    @functools.cached_property
+    def _likeliest(self) -> Tensor:
+        assert self.p is not None
+        return self.p.argmax(self.dim, keepdim=True)
 
     def root_times(self, noise: Tensor) -> Tensor:
         """White noise, given this Hessian as its covariance."""

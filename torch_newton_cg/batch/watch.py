@@ -11,13 +11,13 @@ import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 from torch import Tensor
-from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from ..autograd.closure import Modules, differs, holds_gradients
 from ..autograd.graph import Graph, Recording
 from ..autograd.replay import Replay
 from ..autograd.split import TERMS
 from ..core.flat import FlatParameters
+from ..core.settings import PLAIN_ATTENTION, UNCOMPILED
 from ..tracing.tape import Call
 from ..tracing.validation import check_no_broadcast
 
@@ -58,9 +58,9 @@ class Watch:
         try:
             with contextlib.ExitStack() as stack:
                 # Compiled code has no second derivative, and would be compiled again for the tape.
-                stack.enter_context(torch.compiler.set_stance("force_eager"))
+                stack.enter_context(UNCOMPILED)
                 if self.direction:
-                    stack.enter_context(sdpa_kernel(SDPBackend.MATH))
+                    stack.enter_context(PLAIN_ATTENTION)
                 with self.replay.evaluation(), self.modules.meeting(), self._calls.tape:
                     returned = closure()
         except BaseException:

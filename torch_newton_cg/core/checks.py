@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import os
+import re
 from numbers import Integral, Real
 
 
@@ -19,6 +21,15 @@ def check_positive(name: str, value: object) -> None:
 def check_non_negative(name: str, value: object) -> None:
     if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
         raise ValueError(f"{name} must be a finite number, 0 or more, but is {value!r}.")
+
+
+def check_local(name: str, path: object) -> None:
+    """`pathlib` shortens the two slashes of a URL to one. A single letter is a Windows drive."""
+    if isinstance(path, str | os.PathLike) and re.match(r"[\w+.:-]{2,}:/", os.fspath(path)):
+        raise ValueError(
+            f"{name} is the URL {os.fspath(path)!r}, but only local paths can be written. Use a "
+            "local or mounted folder, and copy it afterwards."
+        )
 
 
 def check_count(name: str, value: object, least: int = 1) -> None:

@@ -15,12 +15,16 @@ class StaleClosure(TypeError):
     """A closure does not run the model itself."""
 
 
-class NonFiniteLoss(ValueError):
-    """The loss or its gradient is NaN or infinite. `row` is the row to blame, if it is known."""
+class BadData(ValueError):
+    """If the `row` to blame is known, the message is "Row 7", followed by `problem`."""
 
-    def __init__(self, message: str, row: int | None = None) -> None:
-        super().__init__(message)
-        self.row = row
+    def __init__(self, problem: str, row: int | None = None) -> None:
+        super().__init__(problem if row is None else f"Row {row} {problem}")
+        self.problem, self.row = problem, row
+
+
+class NonFiniteLoss(BadData):
+    """The loss or its gradient is NaN or infinite."""
 
 
 class ConvergenceWarning(UserWarning):

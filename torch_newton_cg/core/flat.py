@@ -8,6 +8,8 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+from .devices import wide_device
+
 
 class FlatParameters:
     """The vector has the widest of the parameters' dtypes."""
@@ -47,12 +49,25 @@ class FlatParameters:
         dense = [torch.zeros_like(like) if p is None else p.to_dense() for p, like in pairs]
         return torch.cat([piece.reshape(-1) for piece in dense])
 
+    def unmasked(self) -> Tensor:
+        """0 where a hook zeroes the gradient. A derivative in itself passes a tensor's hooks."""
+        ones = [torch.ones_like(tensor) for tensor in self.tensors]
+        kept = self.join(torch.autograd.grad(self.tensors, self.tensors, ones))
+        return (kept != 0).to(kept.dtype)
+
     def spread(self, numbers: Iterable[float]) -> Tensor:
         """One number for each parameter, repeated over its entries."""
         triples = zip(self.tensors, self.sizes, numbers, strict=True)
         return torch.cat([tensor.new_full((size,), number) for tensor, size, number in triples])
 
 
+def set_gradients(
+    parameters: Sequence[Tensor], gradients: Sequence[Tensor | None] | None = None
+) -> None:
+    for p, gradient in zip(parameters, gradients or [None] * len(parameters), strict=True):
+        p.grad = gradient
+
+
 def wide_sum(tensor: Tensor) -> float:
     """A sum in float64, which not every device has."""
-    return float((tensor.cpu() if tensor.is_mps else tensor).sum(dtype=torch.float64))
+    return float(tensor.to(wide_device(tensor)).sum(dtype=torch.float64))

@@ -30,6 +30,11 @@ class Status(Enum):
         "The loss keeps falling as the parameters grow, so it has no finite minimiser; the "
         "classes may be separable, or only one may be present. Set weight_decay above 0."
     )
+    NOT_SMOOTH = (
+        "No step descends as the gradient predicts, so the loss is not smooth here. It has a kink, "
+        "as a hinge or an absolute value does, or its gradient is wrong, or the closure changes "
+        "the parameters. Use a smooth loss, such as a squared hinge or Huber's."
+    )
     MAX_ITER = "The run used up max_iter before it converged. Raise max_iter or tol."
     MAX_PASSES = "The run used up max_passes before it converged. Raise max_passes or tol."
 

@@ -2,36 +2,78 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+import copy
+import math
+import zlib
+from collections import UserDict
+from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping
+from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import PackedSequence
 
 TARGET_KEYS = ("labels", "label", "targets", "target", "y")
+CRC_NUMBERS = 2**20  # A checksum copies this many elements at a time.
 
 
 def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
-    """Apply `function` to every tensor in nested tuples, lists and mappings."""
+    """Apply `function` to every tensor in nested containers, which keep their classes."""
     if isinstance(tree, Tensor):
         return function(tree)
-    if isinstance(tree, Mapping):
-        return {key: map_tensors(function, value) for key, value in tree.items()}
-    if isinstance(tree, torch.nn.utils.rnn.PackedSequence):  # Its batch sizes stay on the CPU.
-        return tree._replace(data=function(tree.data))
+    if isinstance(tree, PackedSequence):  # Its batch sizes stay on the CPU.
+        data, sizes, *orders = tree
+        return PackedSequence(function(data), sizes, *map_tensors(function, orders))
     if isinstance(tree, tuple | list):
         items = [map_tensors(function, item) for item in tree]
         return type(tree)(*items) if hasattr(tree, "_fields") else type(tree)(items)
+    if isinstance(tree, Mapping):
+        mapped = _editable(tree)
+        for key, value in tree.items():
+            mapped[key] = map_tensors(function, value)
+        return mapped
+    if attributes := _attributes(tree):
+        tree = copy.copy(tree)
+        for name, value in attributes.items():
+            object.__setattr__(tree, name, map_tensors(function, value))
     return tree
 
 
 def tensors_in(tree: Any) -> Iterator[Tensor]:
     if isinstance(tree, Tensor):
         yield tree
-    elif isinstance(tree, Mapping | tuple | list):
-        for item in tree.values() if isinstance(tree, Mapping) else tree:
-            yield from tensors_in(item)
+        return
+    if not isinstance(tree, tuple | list):
+        tree = (tree if isinstance(tree, Mapping) else _attributes(tree)).values()
+    for item in tree:
+        yield from tensors_in(item)
+
+
+def _editable(mapping: Mapping[Any, Any]) -> MutableMapping[Any, Any]:
+    """A copy. Only for these classes is it certain that a copy shares no entries."""
+    return copy.copy(mapping) if isinstance(mapping, dict | UserDict) else dict(mapping)
+
+
+def _attributes(item: Any) -> dict[str, Any]:
+    """Those of a dataclass, or of any other plain object that holds a tensor."""
+    if is_dataclass(item) and not isinstance(item, type):
+        return {field.name: getattr(item, field.name) for field in fields(item)}
+    attributes = {} if callable(item) else getattr(item, "__dict__", {})
+    return attributes if any(isinstance(a, Tensor) for a in attributes.values()) else {}
+
+
+def checksum(tree: Any, most: float = math.inf) -> int:
+    """A CRC of the tensors' entries. Of one with over `most`, it reads evenly spaced rows."""
+    crc = 0
+    for tensor in tensors_in(tree):
+        tensor = torch.atleast_1d(tensor if tensor.layout == torch.strided else tensor.values())
+        rows = tensor.detach()[:: max(int(tensor.numel() // most), 1)]
+        for piece in rows.split(max(CRC_NUMBERS * len(rows) // max(rows.numel(), 1), 1)):
+            if piece.numel():
+                packed = piece.cpu().flatten().clone(memory_format=torch.contiguous_format)
+                crc = zlib.crc32(packed.view(torch.uint8).numpy().data, crc)
+    return crc
 
 
 @dataclass(frozen=True)
@@ -54,10 +96,8 @@ class Batch:
                     f"A batch has the keys {list(collated)}, and none of them names the target. "
                     f"Call it one of {TARGET_KEYS}, or collate to (inputs, target)."
                 )
-            collated = (
-                {name: value for name, value in collated.items() if name != key},
-                collated[key],
-            )
+            rest = _editable(collated)
+            collated = rest, rest.pop(key)
         if not isinstance(collated, tuple | list) or len(collated) < 2:
             raise ValueError(
                 f"A batch must be (inputs, target) or a dict, but this {type(collated).__name__} "
@@ -76,10 +116,6 @@ class Batch:
     def map(self, function: Callable[[Tensor], Tensor], size: int | None = None) -> Batch:
         inputs, target = map_tensors(function, (self.inputs, self.target))
         return Batch(inputs, target, self.size if size is None else size, self.target_was_named)
-
-    def like(self, parameter: Tensor) -> Batch:
-        """On the parameter's device, with floating-point numbers in its dtype."""
-        return self.map(lambda t: t.to(parameter if t.is_floating_point() else parameter.device))
 
     def through(self, model: Callable[..., Any], keywords: frozenset[str] | None) -> Any:
         """Call the model. A dict becomes keyword arguments if `keywords` (None: any) allows it."""

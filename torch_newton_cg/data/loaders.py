@@ -1,94 +1,43 @@
-"""Rows from whatever the user passes as `data`."""
+"""Rows of a map-style data set, read as its loader would read them."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, IterableDataset, Subset, TensorDataset, default_collate
+from torch.utils.data import DataLoader
 
-from .batch import Batch
-from .rows import BatchRows, Rows, TensorRows, as_tensors
-from .samplers import Coverage, coverage
-
-# The batch size for an iterable data set that comes without a loader.
-ITERABLE_BATCH = 256
-
-
-def as_rows(data: Any, memory_budget: int) -> tuple[Rows, Tensor | None]:
-    """The rows, and their weights if a sampler gives them any."""
-    if isinstance(data, Mapping) or (isinstance(data, tuple | list) and _holds_columns(data)):
-        columns = data if isinstance(data, Mapping) else tuple(data)
-        return TensorRows(Batch.parse(as_tensors(columns))), None
-    if isinstance(data, IterableDataset):
-        data = DataLoader(data, batch_size=ITERABLE_BATCH)
-    if isinstance(data, DataLoader):
-        if isinstance(data.dataset, IterableDataset) or data.batch_sampler is None:
-            return _read_once(data, memory_budget), None
-        loader, covered = data, coverage(data)
-    elif hasattr(data, "__getitem__") and hasattr(data, "__len__") and not hasattr(data, "ndim"):
-        loader, covered = DataLoader(data), Coverage(batch_size=None)
-    else:
-        raise TypeError(
-            f"data must be a DataLoader, a Dataset or a tuple (X, y), not a {type(data).__name__}."
-        )
-    rows = _as_tensor_rows(loader, covered) or LoaderRows(loader, covered, memory_budget)
-    return rows, covered.weights
-
-
-def _holds_columns(data: tuple[Any, ...] | list[Any]) -> bool:
-    """A list is `[X, y]` if it holds arrays, and a data set if it holds rows."""
-    return isinstance(data, tuple) or (len(data) == 2 and all(hasattr(d, "ndim") for d in data))
-
-
-def _as_tensor_rows(loader: DataLoader[Any], covered: Coverage) -> TensorRows | None:
-    """Use the tensors of a plain `TensorDataset` directly, instead of indexing it row by row."""
-    dataset, indices = loader.dataset, covered.indices
-    while type(dataset) is Subset:
-        outer = torch.as_tensor(dataset.indices, dtype=torch.long)
-        dataset, indices = dataset.dataset, outer if indices is None else outer[indices]
-    if type(dataset) is not TensorDataset or loader.collate_fn is not default_collate:
-        return None
-    if indices is not None:
-        indices = torch.where(indices < 0, indices + len(dataset), indices)
-    return TensorRows(Batch.parse(as_tensors(dataset.tensors)), covered.batch_size, indices)
-
-
-def _read_once(loader: Iterable[Any], memory_budget: int) -> BatchRows:
-    batches, held = [], 0
-    with torch.random.fork_rng(devices=[]):
-        for collated in loader:
-            batches.append(Batch.parse(collated))
-            held += batches[-1].nbytes
-            if held > memory_budget:
-                raise ValueError(
-                    "This loader cannot be read by row number, so it must be held in memory, but "
-                    f"it exceeds memory_budget ({memory_budget:,} bytes) or never ends. Raise the "
-                    "budget, or use a data set with __getitem__ and __len__."
-                )
-    if any(batch.size == 0 for batch in batches):
-        raise ValueError("The loader yields single rows and not batches. Give it a batch_size.")
-    return BatchRows(batches)
+from .batch import Batch, tensors_in
+from .samplers import Coverage, restricted
 
 
 class LoaderRows:
-    """Rows of a map-style data set, read with the loader's `collate_fn` and its workers.
+    """Reads with the loader's `collate_fn` and its workers, which start once.
 
-    The workers start once. A full pass is cached if it fits the memory budget, which also freezes
-    any random augmentation.
+    A full pass has the loader's own batches. It is cached if it fits the memory budget, which also
+    freezes any random augmentation.
     """
+
+    can_sample = True
+    # Pickles of earlier releases lack these two.
+    batches: Tensor | None = None
+    mixes_batches = True  # Whether a sample may be collated from rows of several batches.
 
     def __init__(self, loader: DataLoader[Any], covered: Coverage, memory_budget: int) -> None:
         self.batch_size, self.memory_budget = covered.batch_size, memory_budget
-        self.indices = covered.indices
+        self.indices, self.batches = covered.keys, covered.batches
+        self.mixes_batches = covered.batches is None
         self.length = len(loader.dataset if self.indices is None else self.indices)  # type: ignore[arg-type]
         self.kept: list[Batch] | None = None
-        self.plan: list[list[int]] = []  # The batch sampler, rewritten for each read.
+        self.plan: list[list[Any]] = []  # The batch sampler, rewritten for each read.
+        takes_lists = loader.batch_sampler is None
+        sampling: Any = {"sampler": self.plan, "batch_size": None}
         self.loader = DataLoader(
             loader.dataset,
-            batch_sampler=self.plan,
+            **(sampling if takes_lists else {"batch_sampler": self.plan}),
             collate_fn=loader.collate_fn,
             num_workers=loader.num_workers,
             persistent_workers=loader.num_workers > 0,
@@ -103,29 +52,63 @@ class LoaderRows:
     def __len__(self) -> int:
         return self.length
 
+    def only(self, rows: Tensor) -> LoaderRows:
+        covered = Coverage(self.batch_size, self.indices, None, self._batch_numbers())
+        chosen = LoaderRows(self.loader, restricted(covered, rows), self.memory_budget)
+        chosen.mixes_batches = self.mixes_batches
+        return chosen
+
     def read(self, rows: Tensor | None, batch_size: int) -> Iterator[Batch]:
         if rows is not None:
             yield from self.stream(rows, batch_size)
-        elif self.kept is not None and self.kept[0].size == min(batch_size, self.length):
+        elif self.kept is not None and max(batch.size for batch in self.kept) <= batch_size:
             yield from self.kept
         else:
-            kept: list[Batch] = []
-            held = 0
+            kept: list[Batch] | None = []
+            held = count = 0
             for batch in self.stream(None, batch_size):
-                held += batch.nbytes
-                if held / (len(kept) + 1) * self.length / batch_size <= self.memory_budget:
+                held, count = held + batch.nbytes, count + batch.size
+                fits = held * max(self.length / count, 1) <= self.memory_budget
+                kept = kept if fits else None
+                if kept is not None:
                     kept.append(batch)
-                else:
-                    kept.clear()
                 yield batch
-            if kept and sum(batch.size for batch in kept) == self.length:
-                self.kept = kept
+            self.kept = kept or None
 
     def stream(self, rows: Tensor | None, batch_size: int) -> Iterator[Batch]:
         """Read without caching."""
-        rows = torch.arange(self.length) if rows is None else rows
-        indices = rows if self.indices is None else self.indices[rows]
-        plan = [chunk.tolist() for chunk in indices.split(batch_size) if len(chunk)]
+        if rows is not None and self.mixes_batches:
+            try:
+                for count, batch in self._collated([rows], batch_size):
+                    rows = rows[count:]
+                    yield batch
+            except (RuntimeError, ValueError):  # As when only each batch has rows of one length.
+                self.mixes_batches = False
+        rows = torch.arange(self.length, device="cpu") if rows is None else rows
+        numbers, groups = self._batch_numbers(), [rows]
+        if numbers is not None:
+            groups = rows.split(numbers[rows].unique_consecutive(return_counts=True)[1].tolist())
+        for _, batch in self._collated(groups, batch_size):
+            yield batch
+
+    def _batch_numbers(self) -> Tensor | None:
+        if self.batches is None and self.batch_size:
+            self.batches = torch.arange(self.length, device="cpu") // self.batch_size
+        return self.batches
+
+    def _collated(self, groups: list[Tensor], batch_size: int) -> Iterator[tuple[int, Batch]]:
+        """Each batch, with the number of rows that were read for it."""
+        plan = [self._keys(rows) for g in groups for rows in g.split(batch_size) if len(rows)]
         self.plan[:] = plan
-        for chunk, collated in zip(plan, self.loader, strict=True):
-            yield Batch.parse(collated, len(chunk))
+        for keys, collated in zip(plan, self.loader if plan else (), strict=True):
+            batch = Batch.parse(collated)
+            # A collate_fn may drop rows or make several of one. The target shows it.
+            shapes = [tensor.shape for tensor in tensors_in(batch.target) if tensor.ndim]
+            is_one_to_one = not shapes or len(shapes) > 1 or len(keys) in shapes[0][:2]
+            if is_one_to_one or batch.size:
+                yield len(keys), replace(batch, size=len(keys)) if is_one_to_one else batch
+
+    def _keys(self, rows: Tensor) -> list[Any]:
+        if isinstance(self.indices, list):
+            return [self.indices[row] for row in rows.tolist()]
+        return (rows if self.indices is None else self.indices[rows]).tolist()

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, Protocol
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,37 +18,17 @@ class Rows(Protocol):
     def batch_size(self) -> int | None:
         """The user's limit on the rows in one forward pass, if there is one."""
 
+    @property
+    def can_sample(self) -> bool:
+        """If not, the rows come only in whole batches."""
+
     def __len__(self) -> int: ...
+
+    def only(self, rows: Tensor) -> Rows:
+        """Those rows, numbered from 0 again."""
 
     def read(self, rows: Tensor | None, batch_size: int) -> Iterator[Batch]:
         """The given rows, or all, in ascending order."""
-
-
-def as_tensors(data: Any) -> Any:
-    """Arrays as tensors that share their memory. SciPy and torch sparse matrices become CSR."""
-    if isinstance(data, Mapping):
-        return {key: as_tensors(value) for key, value in data.items()}
-    if isinstance(data, tuple):
-        return tuple(map(as_tensors, data))
-    with warnings.catch_warnings():
-        # We never write to the data, and rely only on the storage format of CSR.
-        warnings.filterwarnings("ignore", ".*(not writable|beta state|invariant checks)")
-        if isinstance(data, Tensor):
-            return data.detach() if data.layout == torch.strided else data.detach().to_sparse_csr()
-        if hasattr(data, "tocsr"):
-            matrix = data.tocsr()
-            if not matrix.has_canonical_format:
-                matrix = matrix.copy()
-                matrix.sum_duplicates()
-            offsets, columns, values = map(
-                torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data)
-            )
-            return torch.sparse_csr_tensor(offsets, columns, values, matrix.shape)
-        array = np.asarray(data)
-        if array.dtype.kind not in "biuf":
-            raise TypeError(f"The data must be numbers, but one array has dtype {array.dtype}.")
-        awkward = not array.dtype.isnative or any(stride < 0 for stride in array.strides)
-        return torch.from_numpy(array.astype(array.dtype.newbyteorder("=")) if awkward else array)
 
 
 def take(tensor: Tensor, rows: Tensor | slice) -> Tensor:
@@ -58,7 +36,7 @@ def take(tensor: Tensor, rows: Tensor | slice) -> Tensor:
     if tensor.layout == torch.strided:
         return tensor[rows] if isinstance(rows, slice) else tensor[rows.to(tensor.device)]
     if isinstance(rows, slice):
-        rows = torch.arange(*rows.indices(len(tensor)))
+        rows = torch.arange(*rows.indices(len(tensor)), device="cpu")
     rows, offsets = rows.to(tensor.device), tensor.crow_indices()
     lengths = offsets[rows + 1] - offsets[rows]
     new_offsets = torch.cat([lengths.new_zeros(1), lengths.cumsum(0, dtype=lengths.dtype)])
@@ -66,11 +44,15 @@ def take(tensor: Tensor, rows: Tensor | slice) -> Tensor:
     entries += torch.arange(len(entries), device=tensor.device)
     columns, values = tensor.col_indices()[entries], tensor.values()[entries]
     shape = len(rows), tensor.shape[1]
-    return torch.sparse_csr_tensor(new_offsets, columns, values, shape, check_invariants=False)
+    return torch.sparse_csr_tensor(
+        new_offsets, columns, values, shape, device=tensor.device, check_invariants=False
+    )
 
 
 class TensorRows:
     """The rows of `whole`, or only those in `subset`. Nothing is copied until it is read."""
+
+    can_sample = True
 
     def __init__(
         self, whole: Batch, batch_size: int | None = None, subset: Tensor | None = None
@@ -85,6 +67,10 @@ class TensorRows:
 
     def __len__(self) -> int:
         return self.whole.size if self.subset is None else len(self.subset)
+
+    def only(self, rows: Tensor) -> TensorRows:
+        subset = rows if self.subset is None else self.subset[rows]
+        return TensorRows(self.whole, self.batch_size, subset)
 
     def read(self, rows: Tensor | None, batch_size: int) -> Iterator[Batch]:
         if self.subset is not None:
@@ -101,19 +87,45 @@ class TensorRows:
 class BatchRows:
     """Rows in batches that were collated once, and whose other dimensions may differ."""
 
+    unsplit: list[Batch] | None = None  # The batches, if single rows cannot be taken from them.
+
     def __init__(self, batches: list[Batch]) -> None:
-        self.batches = [TensorRows(batch) for batch in batches]
+        if not all(_is_by_row((batch.inputs, batch.target), batch.size) for batch in batches):
+            self.unsplit = batches
+        self.batches = [] if self.unsplit else [TensorRows(batch) for batch in batches]
         self.batch_size = max((batch.size for batch in batches), default=1)
-        self.starts = torch.tensor([0, *(batch.size for batch in batches)]).cumsum(0)
+        self.starts = torch.tensor([0, *(batch.size for batch in batches)], device="cpu").cumsum(0)
+
+    @property
+    def can_sample(self) -> bool:
+        return self.unsplit is None
 
     def __len__(self) -> int:
         return int(self.starts[-1])
 
+    def only(self, rows: Tensor) -> BatchRows:
+        if self.unsplit:
+            raise ValueError(
+                "Rows of weight 0 cannot be taken out of this loader's batches, which hold more "
+                "than tensors with one entry for each row. Leave them out of the data set."
+            )
+        return BatchRows(list(self.read(rows, self.batch_size)))
+
     def read(self, rows: Tensor | None, batch_size: int) -> Iterator[Batch]:
-        if rows is None:
+        if self.unsplit:
+            yield from self.unsplit
+        elif rows is None:
             for batch in self.batches:
                 yield from batch.read(None, batch_size)
-            return
-        groups = rows.tensor_split(torch.searchsorted(rows, self.starts[1:-1]))
-        for batch, start, group in zip(self.batches, self.starts, groups, strict=False):
-            yield from batch.read(group - start, batch_size)
+        else:
+            groups = rows.tensor_split(torch.searchsorted(rows, self.starts[1:-1]))
+            for batch, start, group in zip(self.batches, self.starts, groups, strict=False):
+                yield from batch.read(group - start, batch_size)
+
+
+def _is_by_row(tree: Any, size: int) -> bool:
+    """Whether the tree holds only tensors of `size` rows. A length that repeats is ambiguous."""
+    if isinstance(tree, Tensor):
+        return tree.shape[:1] == (size,) and (tree.ndim < 3 or tree.shape[1] != size)
+    items = tree.values() if isinstance(tree, Mapping) else tree
+    return isinstance(tree, Mapping | tuple | list) and all(_is_by_row(i, size) for i in items)

@@ -44,12 +44,13 @@ class Ranks:
     def total(self, *numbers: float) -> list[float]:
         if self.count == 1:
             return list(numbers)
-        return self.sum(torch.tensor(numbers, dtype=torch.float64)).tolist()
+        return self.sum(torch.tensor(numbers, dtype=torch.float64, device="cpu")).tolist()
 
     def max(self, number: float) -> float:
         if self.count == 1:
             return number
-        return float(self._reduce(torch.tensor([number], dtype=torch.float64), "MAX"))
+        own = torch.tensor([number], dtype=torch.float64, device="cpu")
+        return float(self._reduce(own, "MAX"))
 
     def gather(self, value: Any) -> list[Any]:
         """Each rank's value. It is pickled, so this is for small or infrequent messages."""
@@ -84,6 +85,7 @@ class Ranks:
         """
         if not 1 < self.count <= len(stack) or self._needs_gpu(stack):
             return work(self.sum(stack), slice(None))
+        stack = stack.contiguous()
         parts = stack.tensor_split(self.count)
         sizes, own = [len(part) for part in parts], parts[self.rank]
         pieces = own.new_empty(self.count * len(own), *own.shape[1:])
@@ -121,7 +123,7 @@ class Ranks:
 
     def _buffer(self, tensor: Tensor) -> Tensor:
         if self._needs_gpu(tensor):
-            return tensor.cuda()
+            return tensor.contiguous().cuda()
         return tensor.clone(memory_format=torch.contiguous_format)
 
 

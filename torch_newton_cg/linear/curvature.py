@@ -140,6 +140,13 @@ class HeadCurvature:
             total, masses = (part.amin(0).expand_as(part) for part in (total, masses))
         return torch.cat([total.flatten(), masses]) if head.trains_bias else total.flatten()
 
+    def plain_diagonal(self) -> Tensor:
+        """The diagonal on the features as they are."""
+        origin = self.head.like.new_zeros(self.head.width)
+        blocks = self.head.features.blocks(self.rows)
+        squares = ((block.squared(origin), self.row_diagonals[:, span]) for span, block in blocks)
+        return self.head.ranks.sum(self.head.summed(squares))
+
     def round_off_diagonal(self, among: Tensor) -> Tensor:
         among = among.clone()
         among[self.head.outputs * self.head.width :] = False  # The bias is eliminated exactly.

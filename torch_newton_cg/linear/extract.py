@@ -7,18 +7,22 @@ import itertools
 import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
+from ..core.devices import RandomState, converted
 from ..core.flat import FlatParameters, wide_sum
-from ..data.batch import numbered
+from ..data.batch import Batch, numbered
+from ..data.feed import Feed
 from ..data.loaders import LoaderRows
 from ..data.rows import TensorRows
+from ..tracing.coupling import outputs_differ
 from ..tracing.task import DEFAULT_BATCH, Task
 from .families import FAMILIES
 from .families.base import Family, Options, RowLoss
@@ -35,6 +39,7 @@ class Extract:
     features: Features
     target: Tensor
     first: Reading | None  # None on a rank with no rows.
+    is_random: bool = False
 
 
 def linear_oracle(task: Task, parameters: Sequence[Tensor]) -> LinearOracle | None:
@@ -61,8 +66,9 @@ def linear_oracle(task: Task, parameters: Sequence[Tensor]) -> LinearOracle | No
     trained = [p for p in layer.parameters() if p.requires_grad]
     budget = rounding_budget(layer.weight, task.memory_budget, ranks)
     head = Head(features, loss, layer.weight, layer.bias, len(trained) == 2, task.shard, budget)
+    is_random = bool(ranks.max(extract.is_random))
     evidence = [function.__name__, repr(options), target]
-    return LinearOracle(head, FlatParameters(trained), task.fingerprint(evidence))
+    return LinearOracle(head, FlatParameters(trained), task.fingerprint(evidence), is_random)
 
 
 def _row_loss(
@@ -70,7 +76,7 @@ def _row_loss(
 ) -> RowLoss:
     """The family's loss, scaled so that its plain mean over all ranks' rows is the user's loss."""
     shard, one = task.shard, layer.weight.detach().new_ones(())
-    row_weights = one if task.weights is None else task.weights.to(one)
+    row_weights = one if task.weights is None else converted(task.weights, one)
     options = {k: v.to(one) if isinstance(v, Tensor) else v for k, v in options.items()}
     with shard.ranks.together():
         loss, counted = family.row_loss(options, target, row_weights, layer.out_features)
@@ -87,34 +93,81 @@ def _extract(task: Task, layer: nn.Linear) -> Extract | None:
     rows, like = task.rows, layer.weight.detach()
     if not len(rows):
         return Extract(DenseFeatures(like[:0], like), like[:0], None)
-    size = task.batch_size or DEFAULT_BATCH
-    batches = rows.stream(None, size) if isinstance(rows, LoaderRows) else rows.read(None, size)
+    task = task.using(Feed(like))
+    batches = _batches(task)
     batch = next(batches)
-    with _backbone_in_eval_mode(task.model) as switched, torch.random.fork_rng(devices=[]):
-        state = torch.get_rng_state()
-        first = read_batch(task, layer, batch.like(like))
-        random_model = not torch.equal(state, torch.get_rng_state())
+    with _backbone_in_eval_mode(task.model) as switched:
+        random_state = RandomState(like.device)
+        try:
+            first = read_batch(task, layer, task.fed(batch))
+        except (RuntimeError, TypeError):  # The batch may need converting.
+            task = task.with_feed(like)
+            if task.feed is None or task.feed.is_plain:
+                raise
+            first = read_batch(task, layer, task.fed(batch))
+        is_random = random_state.has_advanced() or task.is_augmented
         if first is None or not (first.direct or first.features.layout == torch.strided):
+            return None
+        if not _reproduces(first, layer):
             return None
         if first.direct and isinstance(rows, TensorRows):
             return _in_place(rows, first, like)
-        later = (
-            read_batch(task, layer, b.like(like), row) for row, b in numbered(batches, batch.size)
-        )
-        extract = _store(task, first, later, like)
+        if not is_random and _backbone_couples_rows(task, layer, first):
+            return None
+        rest = numbered(batches, batch.size)
+        later = (read_batch(task, layer, task.fed(other), row) for row, other in rest)
+        extract = _store(task, first, itertools.chain([first], later), like)
     if extract and switched:
         warnings.warn(
             f"The frozen part of the model is in training mode ({switched[0]}). Its features were "
             "computed in eval mode, and its statistics left as they were. Call model.eval().",
             stacklevel=2,
         )
-    if extract and (random_model or task.first_rows[1]):
+    if extract and is_random:
+        extract = replace(extract, is_random=True)
         warnings.warn(
             "The features of a row are random, as under augmentation. Each row was drawn once, and "
             "the head is fitted to that draw. For several draws, repeat the data set.",
             stacklevel=2,
         )
     return extract
+
+
+def _batches(task: Task) -> Iterator[Batch]:
+    """A loader's own batches. Of ours the first is small, since this may prove to be no head."""
+    rows, size = task.rows, task.batch_size or DEFAULT_BATCH
+    if task.has_own_batches:
+        yield from (
+            rows.stream(None, size) if isinstance(rows, LoaderRows) else rows.read(None, size)
+        )
+        return
+    yield (first := task.first_rows[0])
+    rest = torch.arange(first.size, len(rows), device="cpu")
+    yield from rows.stream(rest, size) if isinstance(rows, LoaderRows) else rows.read(rest, size)
+
+
+def _reproduces(reading: Reading, layer: nn.Linear) -> bool:
+    """Whether our closed form gives the loss that the model itself has given."""
+    one = layer.weight.detach().new_ones(())
+    options = {k: v.to(one) if isinstance(v, Tensor) else v for k, v in reading.options.items()}
+    loss, counted = FAMILIES[reading.loss].row_loss(options, reading.target, one, len(layer.weight))
+    values = loss.expand(F.linear(reading.features, layer.weight, layer.bias).T.contiguous())[0]
+    mass = counted.expand(len(values)).sum()
+    # A well fitted row's loss has an absolute error in torch's formulas, and not a relative one.
+    round_off = torch.finfo(one.dtype).eps ** 0.5 * (1 + values.abs().sum() / mass)
+    return not abs(values.sum() / mass - reading.value) > round_off
+
+
+def _backbone_couples_rows(task: Task, layer: nn.Linear, first: Reading) -> bool:
+    if (
+        task.has_own_batches
+        or len(first.features) == len(task.rows)
+        or not (batch := task.fewer_rows)
+    ):
+        return False
+    alone = read_batch(task, layer, task.fed(batch))
+    many = first.features
+    return alone is None or outputs_differ(many, len(many), alone.features, batch.size)
 
 
 def _in_place(rows: TensorRows, first: Reading, like: Tensor) -> Extract:
@@ -132,7 +185,7 @@ def _in_place(rows: TensorRows, first: Reading, like: Tensor) -> Extract:
 
 
 def _store(
-    task: Task, first: Reading, later: Iterator[Reading | None], like: Tensor
+    task: Task, first: Reading, readings: Iterator[Reading | None], like: Tensor
 ) -> Extract | None:
     """Keep the features in memory if they fit. If not, reread raw ones and put others on disk."""
     rows, shape = task.rows, (len(task.rows), like.shape[1])
@@ -147,21 +200,25 @@ def _store(
     targets, start = [], 0
     hidden = task.shard.ranks.rank > 0 or (None if task.progress is None else not task.progress)
     with tqdm(total=shape[0], desc="features", unit="row", disable=hidden, leave=False) as bar:
-        for reading in itertools.chain([first], later):
+        for reading in readings:
             if reading is None or not _same_loss(reading, first):
+                return None
+            if start + len(reading.features) > shape[0] or (matrix is None and not reading.direct):
                 return None
             if matrix is not None:
                 matrix[start : start + len(reading.features)] = reading.features
             targets.append(reading.target.detach())
             start += len(reading.features)
             bar.update(len(reading.features))
+    if start != shape[0]:  # The collate_fn has dropped rows.
+        return None
     if matrix is not None:
         return Extract(DenseFeatures(matrix, like), torch.cat(targets), first)
 
     def read(sample: Tensor | None) -> Iterator[Tensor]:
         assert isinstance(rows, LoaderRows)
         for batch in rows.stream(sample, task.batch_size or DEFAULT_BATCH):
-            yield batch.inputs[0].reshape(batch.size, -1).to(like)
+            yield converted(batch.inputs[0].reshape(batch.size, -1), like)
 
     return Extract(StreamedFeatures(read, shape), torch.cat(targets), first)
 

@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..core.devices import converted
 from .cpu import blas_leaves_units_idle
 
 # A block is small enough to stay in the CPU cache between its forward and backward products.
@@ -37,6 +38,9 @@ class Block(Protocol):
 
     def dense(self) -> Tensor: ...
 
+    def columns(self, columns: Tensor) -> Tensor:
+        """A few columns, in ascending order, as a dense matrix."""
+
 
 class Features(Protocol):
     @property
@@ -47,6 +51,9 @@ class Features(Protocol):
 
     def blocks(self, rows: Tensor | None) -> Iterator[tuple[slice, Block]]:
         """Yield each block with its slice of `rows`. A block is valid until the next is read."""
+
+    def converted(self, like: Tensor) -> Features:
+        """The same features, read in another dtype or on another device."""
 
 
 class DenseBlock:
@@ -87,6 +94,9 @@ class DenseBlock:
     def dense(self) -> Tensor:
         return self.matrix
 
+    def columns(self, columns: Tensor) -> Tensor:
+        return self.matrix if len(columns) == self.matrix.shape[1] else self.matrix[:, columns]
+
     def _suits_convolution(self, outputs: int) -> bool:
         """Whether to multiply by a 1 x 1 convolution, which torch runs in oneDNN, not BLAS."""
         large = outputs >= CONVOLVED_OUTPUTS and self.matrix.numel() >= CONVOLVED_NUMBERS
@@ -96,7 +106,7 @@ class DenseBlock:
 
 def _weighted_sum(matrix: Tensor, weights: Tensor) -> Tensor:
     """`weights @ matrix`. `embedding_bag` is over twice as fast at this as BLAS."""
-    rows = torch.arange(len(matrix))
+    rows = torch.arange(len(matrix), device=matrix.device)
     bags = rows[::BAG_ROWS].contiguous()
     return F.embedding_bag(rows, matrix, bags, mode="sum", per_sample_weights=weights).sum(0)
 
@@ -131,7 +141,10 @@ class DenseFeatures:
                 block = self.matrix[span]
             else:
                 block = torch.index_select(self.matrix, 0, rows[span], out=buffer[: stop - start])
-            yield span, DenseBlock(block.to(self.like))
+            yield span, DenseBlock(converted(block, self.like))
+
+    def converted(self, like: Tensor) -> DenseFeatures:
+        return DenseFeatures(self.matrix, like, self.subset)
 
 
 class StreamedFeatures:
@@ -150,15 +163,21 @@ class StreamedFeatures:
             yield slice(start, start + len(matrix)), DenseBlock(matrix)
             start += len(matrix)
 
+    def converted(self, like: Tensor) -> StreamedFeatures:
+        return StreamedFeatures(lambda r: (converted(m, like) for m in self.read(r)), self.shape)
+
 
 def fast_transpose(matrix: Tensor) -> Tensor:
     """A contiguous transpose. The extra axis avoids torch's single-threaded 2-d kernel."""
     return matrix.T[None].contiguous()[0]
 
 
-def gather(features: Features, rows: Tensor | None, like: Tensor) -> Tensor:
-    """The rows as one new dense matrix."""
-    matrix = like.new_empty(features.shape[0] if rows is None else len(rows), features.shape[1])
+def gather(
+    features: Features, rows: Tensor | None, like: Tensor, columns: Tensor | None = None
+) -> Tensor:
+    """The rows as one new dense matrix, with all columns or with the given ones."""
+    height = features.shape[0] if rows is None else len(rows)
+    matrix = like.new_empty(height, features.shape[1] if columns is None else len(columns))
     for span, block in features.blocks(rows):
-        matrix[span] = block.dense()
+        matrix[span] = block.dense() if columns is None else block.columns(columns)
     return matrix

@@ -9,10 +9,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from ..core.devices import widened
 from ..core.errors import NonFiniteLoss
 from ..data.shards import Shard
 from .families.base import RowLoss
-from .features import Block, Features
+from .features import Block, Features, gather
 
 # Column statistics affect only the curvature and the sampling, so a subset of the rows is enough.
 STATISTICS_ROWS = 4096
@@ -53,6 +54,25 @@ class Head:
         bias = vector[count:, None] if self.trains_bias else None
         return vector[:count].view(self.outputs, self.width), bias
 
+    def as_matrix(self, vector: Tensor) -> Tensor:
+        """A flat vector as one row for each output, with the trained bias as its last column."""
+        weight, bias = self.split(vector)
+        return weight if bias is None else torch.cat([weight, bias], 1)
+
+    def as_vector(self, matrix: Tensor) -> Tensor:
+        return torch.cat([matrix[:, : self.width].flatten(), matrix[:, self.width :].flatten()])
+
+    @functools.cached_property
+    def in_float64(self) -> Head:
+        like, bias = widened(self.like), self.fixed_bias
+        if self.like.dtype == like.dtype:
+            return self
+        loss = self.loss.map(lambda t: widened(t) if t.is_floating_point() else t.to(like.device))
+        weight = like.new_empty(()).expand(self.outputs, self.width)
+        bias = None if bias is None else widened(bias[:, 0])
+        features = self.features.converted(like)
+        return Head(features, loss, weight, bias, self.trains_bias, self.shard, 0)
+
     def logits(self, block: Block, vector: Tensor, offset: bool = False) -> Tensor:
         """The part of the logits that is linear in `vector`, with any frozen bias if `offset`."""
         weight, bias = self.split(vector)
@@ -68,15 +88,30 @@ class Head:
             logits[:, span] = self.logits(block, vector, offset)
         return logits
 
+    def moves_along(self, basis: Tensor, numbers: int) -> Iterator[tuple[slice, Tensor]]:
+        """The logits' moves (n, K, m) along each column, about `numbers` elements at a time."""
+        count, size = basis.shape[1], self.outputs * self.width
+        weights = basis[:size].T.reshape(count * self.outputs, self.width)
+        height = max(numbers // max(count * self.outputs, 1), 1)
+        for start in range(0, self.shard.length, height):
+            rows = torch.arange(start, min(start + height, self.shard.length), device="cpu")
+            for span, block in self.features.blocks(None if height >= self.shard.length else rows):
+                moves = block.times(weights).reshape(count, self.outputs, span.stop - span.start)
+                moves = moves + basis[size:].T[..., None] if self.trains_bias else moves
+                yield slice(start + span.start, start + span.stop), moves
+
     def pull_back(self, slopes: Iterator[tuple[Block, Tensor]]) -> Tensor:
         """Backpropagate each block's slopes to the parameters, and sum over blocks and ranks."""
+        return self.completed(self.summed(slopes))
+
+    def summed(self, slopes: Iterator[tuple[Block, Tensor]]) -> Tensor:
         total = self.like.new_zeros(self.outputs * (self.width + self.trains_bias))
         weight, bias = self.split(total)
         for block, block_slopes in slopes:
             weight += block.transposed_times(block_slopes)
             if bias is not None:
                 bias += block_slopes.sum(1, keepdim=True)
-        return self.completed(total)
+        return total
 
     def completed(self, total: Tensor) -> Tensor:
         """This rank's part of a gradient or a product, summed over all ranks."""
@@ -102,9 +137,12 @@ class Head:
                 torch.linalg.vector_norm(block.dense(), dim=1, out=norms[span]).square_()
         if len(norms) and not norms.max().isfinite():
             row = int(norms.isfinite().logical_not().nonzero()[0])
+            every = torch.arange(self.width, device=norms.device)
+            (entries,) = gather(self.features, torch.tensor([row], device="cpu"), self.like, every)
+            column = int(entries.abs().nan_to_num(math.inf, math.inf).argmax())
             raise NonFiniteLoss(
-                f"Row {row} of the features holds a NaN, an infinity, or a value too large to "
-                f"square in {norms.dtype}. Remove or mend that row.",
+                "of the features holds a NaN, an infinity, or a value too large to square in "
+                f"{norms.dtype}, in column {column}. Remove or mend that row.",
                 row,
             )
         return norms
@@ -115,12 +153,15 @@ class Head:
         some = self.square_norms[:: self.shard.length // STATISTICS_ROWS + 1]
         return float(some[some > 0].median()) if some.any() else 0.0
 
+    def spaced_rows(self, least: int) -> tuple[Tensor | None, float]:
+        """Evenly spaced rows of this rank, and the number of such rows on all ranks."""
+        stride = max(self.shard.total // max(least, STATISTICS_ROWS), 1)
+        rows = torch.arange(0, self.shard.length, stride, device="cpu")
+        return rows if stride > 1 else None, self.ranks.total(len(rows))[0]
+
     @functools.cached_property
     def _some_rows(self) -> tuple[Tensor | None, float]:
-        """Evenly spaced rows of this rank, and the number of such rows on all ranks."""
-        stride = 1 if self.features.sparse else max(self.shard.total // STATISTICS_ROWS, 1)
-        rows = torch.arange(0, self.shard.length, stride)
-        return rows if stride > 1 else None, self.ranks.total(len(rows))[0]
+        return self.spaced_rows(self.shard.total if self.features.sparse else 0)
 
     @functools.cached_property
     def moments(self) -> tuple[Tensor, Tensor]:
@@ -165,12 +206,16 @@ class Head:
                 peaks = torch.maximum(peaks, block.squared(self.moments[0]).dense().amax(0))
         return self.ranks.sum(peaks) / self.ranks.count
 
-    def _as_curvature(self, squares: Tensor) -> Tensor:
+    @functools.cached_property
+    def typical_curvature(self) -> Tensor:
+        """Each output's mean curvature, before anything is fitted."""
         rows, count = self._some_rows
         zeros = self.like.new_zeros(self.outputs, self.shard.length if rows is None else len(rows))
         curvature = self.ranks.sum(self.loss.select(rows).typical_curvature(zeros).sum(1)) / count
-        if self.loss.shift_invariant:
-            curvature = curvature.mean().expand_as(curvature)
+        return curvature.mean().expand_as(curvature) if self.loss.shift_invariant else curvature
+
+    def _as_curvature(self, squares: Tensor) -> Tensor:
+        curvature = self.typical_curvature
         weight = torch.outer(curvature, squares).flatten()
         return torch.cat([weight, curvature]) if self.trains_bias else weight
 

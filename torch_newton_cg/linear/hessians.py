@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import TypeVar
 
@@ -19,8 +19,11 @@ class PerRow:
     def select(self: Self, rows: Tensor | slice | None) -> Self:
         if rows is None:
             return self
-        tensors = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(self, **{name: t[..., rows] for name, t in tensors.items() if t.ndim})
+        return self.map(lambda tensor: tensor[..., rows] if tensor.ndim else tensor)
+
+    def map(self: Self, function: Callable[[Tensor], Tensor]) -> Self:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return replace(self, **{k: function(v) for k, v in values.items() if isinstance(v, Tensor)})
 
 
 def over_outputs(values: Tensor) -> Tensor:
@@ -55,6 +58,10 @@ class RowHessians(PerRow):
         """`sum_i u_i' H_i v_i` for each pair among the vectors, each (K, m)."""
         return _pairwise(vectors, self.scale)
 
+    def in_basis(self, moves: Tensor) -> Tensor:
+        """Like `gram`, as a matrix, for many vectors (n, K, m)."""
+        return (moves * self.scale).flatten(1) @ moves.flatten(1).T
+
     def weighted(self, weights: Tensor | float) -> RowHessians:
         return replace(self, scale=self.scale * weights)
 
@@ -85,6 +92,11 @@ class SoftmaxHessians(RowHessians):
 
     def gram(self, vectors: Sequence[Tensor]) -> list[Tensor]:
         return _pairwise([v - (v * self.p).sum(0) for v in vectors], self.weights())
+
+    def in_basis(self, moves: Tensor) -> Tensor:
+        centred = moves - (moves * self.p).sum(1, keepdim=True)
+        centred -= (centred * self.p).sum(1, keepdim=True)  # As in `times`.
+        return (centred * self.weights()).flatten(1) @ centred.flatten(1).T
 
     def traces(self) -> Tensor:
         return (1 - self.p).mul_(self.p).sum(0).mul_(self.scale)

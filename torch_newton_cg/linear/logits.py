@@ -15,9 +15,6 @@ from .hessians import RowHessians, inner
 
 # Elementwise work on logits is done this many elements at a time, to stay in the CPU cache.
 SPAN_NUMBERS = 2**18
-# A row is an outlier if its squared norm is this many times the median. It loses its curvature if
-# less than this share remains after the Newton step.
-OUTLIER_FACTOR, FADED_SHARE = 16, 0.6
 
 
 @dataclass(frozen=True)
@@ -66,9 +63,6 @@ class LogitSubspace:
         return value - self.value, slope
 
     def curvature_left(self, coefficients: Tensor, penalty: float) -> float:
-        head = self.head
-        if head.ranks.max(self._outlier_loses_curvature()):
-            return 0.0
         before = self._curvatures(self.start(), penalty)
         after = self._curvatures(self._expansions(coefficients), penalty)
         shares = [new / old for old, new in zip(before, after, strict=True) if old > 0]
@@ -83,19 +77,6 @@ class LogitSubspace:
         along, trace = head.ranks.total(along, trace)
         return along / head.shard.total + penalty, trace
 
-    def _outlier_loses_curvature(self) -> bool:
-        """Whether an outlier that dominates an output's curvature loses it in the Newton step."""
-        head = self.head
-        rows = (head.square_norms > OUTLIER_FACTOR * head.typical_square_norm).nonzero()[:, 0]
-        if not len(rows):
-            return False
-        loss, logits = head.loss.select(rows), self.logits[:, rows]
-        before = loss.hessians(logits).diagonal()
-        after = loss.hessians(logits + self.moves[0][:, rows]).diagonal()
-        masses = sum(part.hessians.diagonal().sum(1, keepdim=True) for part in self.start())
-        heavy = before * head.square_norms[rows] > head.typical_square_norm * masses
-        return bool((heavy & (after < FADED_SHARE * before)).any())
-
     def _expansions(self, coefficients: Tensor) -> Iterator[Expansion]:
         moves = zip(coefficients.tolist(), self.moves, strict=True)
         return expansions(self.head.loss, self.logits, moves)
@@ -103,7 +84,7 @@ class LogitSubspace:
     def _means(self, parts: Iterable[Expansion], curvature: bool) -> tuple[float, Tensor, Tensor]:
         """The loss, its gradient in the coefficients and, if asked for, its Hessian."""
         count = len(self.moves)
-        sums = torch.zeros(1 + count + count * count, dtype=torch.float64)
+        sums = torch.zeros(1 + count + count * count, dtype=torch.float64, device="cpu")
         for part in parts:
             moves = [move[:, part.span].contiguous() for move in self.moves]
             terms = [inner(move, part.slopes) for move in moves]

@@ -12,12 +12,13 @@ from numpy.random import Generator
 from torch import Tensor
 
 from ..core.flat import FlatParameters, wide_sum
-from ..core.protocols import Change, Gradient, Line, Meter, Sample
+from ..core.protocols import Change, Gradient, Line, Meter, PreciseLoss, Sample
 from ..method.draws import inclusion_probabilities, systematic_draw
 from ..method.point import Point
-from ..method.system import Preconditioner
+from ..method.system import Preconditioner, System
 from ..method.trail import Trail
 from .curvature import HeadCurvature
+from .doubts import is_doubtful
 from .families.base import RowLoss
 from .features import Block
 from .head import Head
@@ -34,6 +35,7 @@ class LinearOracle:
     head: Head
     parameters: FlatParameters
     fingerprint: str
+    is_random: bool
     last: LinearPoint | None = None
 
     @property
@@ -53,7 +55,7 @@ class LinearOracle:
 class LinearPoint(Point):
     """The head at x. Once all rows have been read, their logits are kept."""
 
-    knows_each_row = is_single_layer = True
+    knows_each_row = is_single_layer = is_smooth = True
 
     def __init__(self, head: Head, x: Tensor, meter: Meter, track: Track | None) -> None:
         self.head, self.x, self.meter, self.track = head, x, meter, track
@@ -138,6 +140,17 @@ class LinearPoint(Point):
 
     def preconditioner(self, curvature: HeadCurvature) -> Preconditioner:
         return for_head(curvature)
+
+    def is_doubtful(self, system: System, decay: Tensor, allowed: float) -> bool:
+        assert isinstance(system.curvature, HeadCurvature)
+        is_factored = system.inverse is not None and system.inverse.trust > 0
+        is_factored = is_factored and getattr(system.inverse, "mixes_features", False)
+        return is_doubtful(system.curvature, self.x, decay, allowed, is_factored)
+
+    def precise(self) -> PreciseLoss:
+        from .precise import PreciseHead  # It is built from this class.
+
+        return PreciseHead(self.head, self.meter)
 
     def unsampled_curvature(self, size: int) -> Tensor:
         return self.head.peak_metric / size

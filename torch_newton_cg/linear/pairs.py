@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import functools
-import warnings
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+
+from ..core.settings import ignoring
 
 # The strides of the R2 low-discrepancy sequence, which is used in place of random numbers.
 ROW_STRIDE, CLASS_STRIDE = 0.7548776662466927, 0.5698402909980532
@@ -31,9 +32,10 @@ class Pairs:
         self.class_starts = _starts(self.classes, outputs)
         self.by_row = self.rows.argsort(stable=True)
         layout = _starts(self.rows, self.count), self.classes[self.by_row], torch.zeros_like(self.p)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse")  # torch calls its CSR tensors a beta.
-            self.pattern = torch.sparse_csr_tensor(*layout, weights.T.shape, check_invariants=False)
+        with ignoring("Sparse"):  # torch calls its CSR tensors a beta.
+            self.pattern = torch.sparse_csr_tensor(
+                *layout, weights.T.shape, device="cpu", check_invariants=False
+            )
 
     def slopes(self, matrix: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         """The rows' Hessians times their logits, `weight @ matrix' + bias`."""
@@ -69,7 +71,7 @@ class Pairs:
 
 
 def _strided(count: int, stride: float, like: Tensor) -> Tensor:
-    return (torch.arange(count, dtype=torch.float64) * stride).frac_().to(like)
+    return (torch.arange(count, dtype=torch.float64, device="cpu") * stride).frac_().to(like)
 
 
 def _starts(labels: Tensor, count: int) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,16 +12,15 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..data.batch import Batch, tensors_in
-from ..tracing.tape import Call, Tape
+from ..tracing.tape import METADATA, Call, Tape
 from ..tracing.task import Task
 from .families import FAMILIES
 
-# Calls that only reshape or cast a tensor, and calls that read only its metadata.
+# Calls that only reshape or cast a tensor.
 RESHAPES = frozenset(
     "view view_as reshape reshape_as flatten ravel squeeze unsqueeze contiguous "
     "to type_as float double long".split()
 )
-METADATA = frozenset("shape size dim ndim numel dtype device __len__ is_floating_point".split())
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Reading:
     loss: Any  # The torch function, a key of FAMILIES.
     options: dict[str, Any]
     direct: bool  # Whether features and target are the batch's own, at most reshaped.
+    value: Tensor  # The loss, as the model itself has given it.
 
 
 def find_head(task: Task, parameters: Sequence[Tensor]) -> nn.Linear | None:
@@ -66,6 +67,9 @@ def read_batch(task: Task, head: nn.Linear, batch: Batch, first_row: int = 0) ->
     """Run the batch. None unless only `linear`, reshapes and a known loss touch the parameters."""
     chain: list[Call] = []
     other_work = False
+    # The batch's tensors and their reshapes. TorchScript makes tensors without any call showing.
+    own = {id(tensor): tensor for tensor in tensors_in((batch.inputs, batch.target))}
+    given = batch.map(Tensor.clone)  # As it is before the model can change it in place.
 
     def observe(call: Call) -> None:
         nonlocal other_work
@@ -73,7 +77,9 @@ def read_batch(task: Task, head: nn.Linear, batch: Batch, first_row: int = 0) ->
             return
         if any(tensor.requires_grad for tensor in tensors_in((call.args, call.kwargs))):
             chain.append(call)
-        elif not _is_reshape(call):
+        elif _is_reshape(call) and id(call.args[0]) in own:
+            own[id(call.result)] = call.result
+        else:
             other_work = True
 
     with torch.enable_grad():
@@ -93,10 +99,11 @@ def read_batch(task: Task, head: nn.Linear, batch: Batch, first_row: int = 0) ->
         return None
     features = chain[0].args[0].detach()
     direct = not other_work and len(batch.inputs) == 1
-    direct = direct and _same(features, batch.inputs[0]) and _same(target, batch.target)
+    direct = direct and id(chain[0].args[0]) in own and id(target) in own
+    direct = direct and _same(features, given.inputs[0]) and _same(target, given.target)
     if features.layout == torch.strided:
         features = features.reshape(batch.size, -1)
-    return Reading(features, target, chain[-1].function, options, direct)
+    return Reading(features, target, chain[-1].function, options, direct, loss.detach())
 
 
 def _is_reshape(call: Call) -> bool:
@@ -119,7 +126,15 @@ def _is_head(chain: list[Call], head: nn.Linear, loss: Tensor, rows: int) -> boo
         and all(_is_reshape(call) and call.result.dtype == head.weight.dtype for call in middle)
         and last.function in FAMILIES
         and last.result is loss
+        and loss.grad_fn is last.node
+        and all(_takes(later, earlier) for earlier, later in itertools.pairwise(chain))
     )
+
+
+def _takes(later: Call, earlier: Call) -> bool:
+    """Whether the later call gets the earlier one's result, with no unseen work in between."""
+    taken = later.argument(0, "input")
+    return taken is earlier.result and taken.grad_fn is earlier.node
 
 
 def _is_plain_mean(options: dict[str, Any], target: Tensor) -> bool:

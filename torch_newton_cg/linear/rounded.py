@@ -66,10 +66,13 @@ class RoundedBlock:
     def dense(self) -> Tensor:
         return self.matrix[: self.count] + self.centre
 
+    def columns(self, columns: Tensor) -> Tensor:
+        return self.dense()[:, columns]
+
 
 def rounded_blocks(head: Head, rows: Tensor | None) -> list[tuple[slice, RoundedBlock]]:
     count, centre = head.shard.length if rows is None else len(rows), head.moments[0]
-    matrix = torch.empty(count + -count % HEIGHT_STEP, head.width, dtype=torch.bfloat16)
+    matrix = centre.new_empty(count + -count % HEIGHT_STEP, head.width, dtype=torch.bfloat16)
     matrix[count:] = 0
     for span, block in head.features.blocks(rows):
         matrix[span] = block.dense() - centre

@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..core.devices import converted
 from ..data.rows import take
 from .features import Block, fast_transpose
 
@@ -19,7 +20,7 @@ class SparseFeatures:
     sparse = True
 
     def __init__(self, matrix: Tensor, like: Tensor) -> None:
-        self.matrix = matrix.to(like)
+        self.matrix = converted(matrix, like)
         self.shape = matrix.shape[0], matrix.shape[1]
         self._last: tuple[Tensor, SparseFeatures] | None = None
 
@@ -32,6 +33,9 @@ class SparseFeatures:
             block = self._last[1]
         if block.shape[0]:
             yield slice(0, block.shape[0]), _SparseBlock(block, power=1)
+
+    def converted(self, like: Tensor) -> SparseFeatures:
+        return SparseFeatures(self.matrix, like)
 
     @functools.cached_property
     def by_row(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -62,6 +66,15 @@ class _SparseBlock:
 
     def dense(self) -> Tensor:
         raise TypeError("Sparse features are never made dense. Use the Diagonal preconditioner.")
+
+    def columns(self, columns: Tensor) -> Tensor:
+        indices, offsets, values = self.features.by_row
+        # Entries of all other columns go to one more column, which is dropped.
+        places = columns.new_full((self.features.shape[1],), len(columns))
+        places[columns] = torch.arange(len(columns), device=columns.device)
+        matrix = values.new_zeros(self.features.shape[0], len(columns) + 1)
+        matrix[torch.repeat_interleave(offsets.diff()), places[indices]] = values**self.power
+        return matrix[:, :-1]
 
     def _product(self, layout: tuple[Tensor, Tensor, Tensor], factor: Tensor) -> Tensor:
         indices, offsets, values = layout

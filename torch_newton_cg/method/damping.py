@@ -29,6 +29,10 @@ TOO_LONG, NEARLY_FULL, RISE, FALL = 0.5, 0.85, 4, 2
 UNSAMPLED_ROWS = 8
 METRIC_MEMORY = 0.5  # The metric falls by no more than this factor in one iteration.
 FACTOR_RANGE = (1e-12, 1e8)
+# In a model with few parameters each has a meaning, such as a rate or a midpoint, and one bold step
+# can put it where the data no longer sees it. So at first a parameter changes by at most about
+# this share of itself. The limit widens as the factor falls.
+FEW_PARAMETERS, FIRST_CHANGE = 32, 0.25
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,7 @@ class DampingState(PartState):
     factor: float = 1.0
     slope: float = math.inf  # The smallest `sqrt(g'D^-1 g / f)` so far.
     metric: Tensor | None = None  # The last D.
+    limits_changes: bool = False
 
 
 @dataclass(frozen=True)
@@ -96,7 +101,12 @@ class GradientDamping:
             # A rare feature in the gradient's sample but not the Hessian's would get a huge step.
             rows = min(gradient.size // UNSAMPLED_ROWS + 1, curvature.size)
             shift.add_(at.point.unsampled_curvature(rows))
-        state = DampingState(factor=factor, slope=slope, metric=metric)
+        has_few = len(at.x) <= FEW_PARAMETERS and not at.point.is_single_layer
+        limits = has_few if last.metric is None else last.limits_changes
+        if limits:
+            pull = torch.where(at.x == 0, 0, gradient.value / at.x).abs_().nan_to_num_(posinf=0.0)
+            shift.add_(pull, alpha=min(factor, 1.0) / FIRST_CHANGE)
+        state = DampingState(factor=factor, slope=slope, metric=metric, limits_changes=limits)
         return Damped(shift, mu, state=state)
 
 

@@ -79,11 +79,12 @@ def inclusion_probabilities(
 
 def systematic_draw(probabilities: Tensor, offset: float) -> Tensor:
     """Systematic sampling: draw rows with these probabilities, from one uniform `offset`."""
-    drawn = [torch.empty(0, dtype=torch.int64)]
+    drawn = [torch.empty(0, dtype=torch.int64, device="cpu")]
     for start in range(0, len(probabilities), SPAN):
         sums = probabilities[start : start + SPAN].cpu().cumsum(0, dtype=torch.float64)
         total = float(sums[-1])
-        marks = torch.arange(math.ceil(total - offset) if total > offset else 0, dtype=sums.dtype)
+        count = math.ceil(total - offset) if total > offset else 0
+        marks = torch.arange(count, dtype=sums.dtype, device="cpu")
         places = torch.searchsorted(sums, marks + offset, right=True).clamp_(max=len(sums) - 1)
         drawn.append(places + start)
         offset += len(marks) - total

@@ -75,11 +75,9 @@ class Iterate:
 
     def gradient(self, sample: Sample) -> Gradient:
         gradient = self.point.gradient(sample)
-        return replace(
-            gradient,
-            loss=gradient.loss + self.penalty(),
-            value=gradient.value.addcmul(self.decay, self.x),
-        )
+        value = gradient.value.addcmul(self.decay, self.x)
+        value = value if self.moves is None else value * self.moves
+        return replace(gradient, loss=gradient.loss + self.penalty(), value=value)
 
     def line(self, direction: Tensor, sample: Sample) -> Line:
         line = self.point.line(direction, sample)

@@ -10,12 +10,13 @@ from ..core.errors import NonFiniteLoss
 from ..core.protocols import Gradient, Sample
 from ..core.report import StepReport
 from ..core.vectors import norm
+from .audit import audited
 from .cg import Solve
 from .damping import Damping
 from .forcing import Forcing, ForcingState
 from .iterate import Iterate, Step
 from .line_search import LineSearch, Trial
-from .retreat import Retreat
+from .retreat import Retreat, halfway_back
 from .sample_sizes import SampleSizes
 from .sampling import GradientRule, HessianRule
 from .state import RunState
@@ -36,14 +37,16 @@ class Method:
     max_cg_iterations: int
     line_search: LineSearch
 
-    def iterate(self, at: Iterate) -> Step:
-        """One iteration of Algorithm 5.1."""
+    def iterate(self, at: Iterate, rescues: bool = False) -> Step:
+        """One iteration of Algorithm 5.1. With `rescues`, an audit may finish a slow run."""
         # 1. Choose the forcing term.
         eta = self.forcing.term(at.state[ForcingState])
         # 2. Estimate the gradient to within `t eta |g|`.
         gradient = self.gradient_sample.estimate(at, relative_error=at.step_length * eta)
         if at.state[Retreat].is_needed(at, gradient):  # Not in the paper, whose f is exact.
             return at.state[Retreat].step(at, gradient)
+        if back := halfway_back(at, gradient):
+            return back
         _check_finite(gradient)
         # 3. Estimate the Hessian on a sample.
         system = self._newton_system(at, gradient, self.hessian_sample.draw(at, eta, gradient))
@@ -51,7 +54,7 @@ class Method:
         solve = system.solve(at, gradient, eta, self.max_cg_iterations)
         # 5. Test the step `t s`, and choose the next t.
         trial = self.line_search.search(at, gradient, solve.solution)
-        return _conclude(at, eta, gradient, system, solve, trial)
+        return audited(at, _conclude(at, eta, gradient, system, solve, trial), system, rescues)
 
     def _newton_system(self, at: Iterate, gradient: Gradient, sample: Sample) -> System:
         exact, last = self.curvature == "hessian", at.state[InverseState]
@@ -108,4 +111,5 @@ def _conclude(
         passes=progress.passes,
         status=progress.status,
     )
-    return Step(x if trial.accepted else at.x, trial.start_loss, RunState(records), report)
+    x = at.point.settled(x) if trial.accepted else at.x
+    return Step(x, trial.start_loss, RunState(records), report)

@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Any, Protocol
 from numpy.random import Generator
 from torch import Tensor
 
-from ..core.protocols import Curvature, Gradient, Line, Meter, Sample
+from ..core.protocols import Curvature, Gradient, Line, Meter, PreciseLoss, Sample
 from .trail import Trail
 
 if TYPE_CHECKING:
-    from .system import Preconditioner
+    from .system import Preconditioner, System
 
 
 class Oracle(Protocol):
@@ -29,6 +29,10 @@ class Oracle(Protocol):
     @property
     def fingerprint(self) -> str:
         """Differs between problems, and is the same for one problem in every process."""
+
+    @property
+    def is_random(self) -> bool:
+        """Whether the loss depends on random draws, as with dropout or augmentation."""
 
     def at(self, x: Tensor, meter: Meter, rng: Generator, trail: Trail | None = None) -> Point:
         """`trail` holds the steps that led to x, if they are known."""
@@ -47,8 +51,7 @@ class Subspace(Protocol):
         """The share of the curvature at x that is still there at these coefficients.
 
         It is the smaller of two ratios, after to before: of the Hessian's trace, and of the
-        curvature along the first direction plus `penalty`. It is 0 if a row with a very large norm
-        dominates the curvature and is losing it.
+        curvature along the first direction plus `penalty`.
         """
 
 
@@ -64,6 +67,8 @@ class Point(ABC):
     is_inexact = False
     #: Whether the model is one linear layer, for which zero is a sound start and not a saddle.
     is_single_layer = False
+    #: Whether the loss is known to have a continuous gradient.
+    is_smooth = False
 
     @abstractmethod
     def loss(self) -> float:
@@ -101,6 +106,22 @@ class Point(ABC):
     def unsampled_curvature(self, size: int) -> Tensor | float:
         """The diagonal curvature that a uniform sample of this size may well have missed."""
         return 0.0
+
+    def is_doubtful(self, system: System, decay: Tensor, allowed: float) -> bool:
+        """Whether the stop test may have missed a gap above `allowed`, and so needs an audit."""
+        return True
+
+    def precise(self) -> PreciseLoss | None:
+        """The loss in float64, for the audit."""
+        return None
+
+    def settled(self, x: Tensor) -> Tensor:
+        """Where the last trial, at x, left the parameters. A closure may clamp them."""
+        return x
+
+    def jump_to(self, x: Tensor) -> Tensor:
+        """Like `settled`, for a point that no trial has visited."""
+        return x
 
     def loss_at_origin(self, sample: Sample) -> float:
         """The loss with all parameters at zero. Only for a single layer."""

@@ -1,10 +1,11 @@
-"""Undoing steps that lowered the loss on their samples but raised it greatly on other rows."""
+"""Undoing steps that passed their test, but whose end turns out to be of no use."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from ..core.protocols import Gradient
@@ -14,7 +15,7 @@ from ..core.vectors import norm
 from .iterate import Iterate, Step
 from .line_search import Trial
 from .sample_sizes import SampleSizes
-from .state import PartState, Progress, RunState
+from .state import LastStep, PartState, Progress, RunState
 
 
 @saved_as("retreat")
@@ -44,3 +45,16 @@ class Retreat(PartState):
         report = replace(report, accepted=True, gradient_sample_size=gradient.size)
         state = RunState([progress, SampleSizes(gradient_size=at.size)])
         return Step(self.x, gradient.loss, state, report)
+
+
+def halfway_back(at: Iterate, gradient: Gradient) -> Step | None:
+    """Undo half of the last step if the gradient has overflowed at its end, as a sigmoid's can."""
+    last = at.state[LastStep]
+    if last.step is None or not math.isfinite(gradient.loss):
+        return None
+    if math.isfinite(norm(gradient.value)) or torch.equal(x := at.x - last.step / 2, at.x):
+        return None
+    progress = replace(at.progress, iteration=at.progress.iteration + 1, passes=at.passes)
+    report = without_solve(progress.iteration, gradient.loss, at.passes, Status.RUNNING)
+    state = at.state.updated(progress).updated(LastStep(step=last.step / 2, best_length=0.0))
+    return Step(at.point.jump_to(x), gradient.loss, state, replace(report, accepted=True))

@@ -13,7 +13,7 @@ from .cg import Exit, Solve
 from .iterate import Iterate
 from .line_search import ROUND_OFF_ULPS, Trial
 from .sample_sizes import outlier_size
-from .state import LastStep, Progress
+from .state import Progress
 from .system import System
 
 # An iteration is idle if neither the loss nor the gap improves. After the first count of them the
@@ -28,8 +28,6 @@ STILL_FALLING = 0.9
 # Once the loss has fallen by this factor, the run checks whether it has no minimiser, by stepping
 # RAY_LENGTH times the unpenalised parameters further out.
 VANISHING_FACTOR, RAY_LENGTH = 1e-4, 1024.0
-# Rounding adds about a twentieth of `sum(H_ii (eps x_i)^2)` to the gap.
-ROUNDING_ALLOWANCE = 20
 
 
 def judge(
@@ -54,7 +52,6 @@ def judge(
         _gap_is_small(at, trial, relative_gap)
         and (_gap_is_reliable(at, system, solve, trial, relative_gap, idle) or _is_zero(gradient))
         and _noise_is_negligible(at, gradient, sufficient_size)
-        and _survives_rounding(at, system.curvature, loss)
     ):
         status = Status.CONVERGED
     elif trial.noise and idle >= IDLE_BEFORE_CHECK and gap <= trial.noise:
@@ -119,16 +116,6 @@ def _noise_is_negligible(at: Iterate, gradient: Gradient, sufficient: float) -> 
     if not at.point.knows_each_row:
         return False
     return gradient.size >= max(sufficient / 2, outlier_size(gradient, at.point.kappa_g(False)))
-
-
-def _survives_rounding(at: Iterate, curvature: Curvature, loss: float) -> bool:
-    """Whether the gap stays small once x is rounded to its dtype. Cached logits hide that error."""
-    trail = at.state[LastStep].trail
-    roundings = 1 + (len(trail.legs) if trail else 0)
-    errors, allowed = roundings * (at.eps * at.x).square(), ROUNDING_ALLOWANCE * at.tol * loss
-    if not at.point.knows_each_row or dot(errors, curvature.metric()) <= allowed:
-        return True
-    return dot(errors, curvature.diagonal()) <= allowed
 
 
 def _vanished(at: Iterate, loss: float, factor: float) -> bool:

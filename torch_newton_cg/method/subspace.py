@@ -101,7 +101,7 @@ class _PenalisedSubspace:
     def __init__(self, at: Iterate, loss: Subspace, directions: list[Tensor]) -> None:
         self.loss = loss
         decayed = [at.decay * direction for direction in directions]
-        self._penalty_slope = torch.tensor([dot(u, at.x) for u in decayed], dtype=torch.float64)
+        self._penalty_slope = loss.slope.new_tensor([dot(u, at.x) for u in decayed])
         self._penalty_hessian = self._penalty_slope.new_tensor(
             [[dot(u, v) for v in directions] for u in decayed]
         )
@@ -158,9 +158,10 @@ def _bfgs(hessian: Tensor, move: Tensor, slope_change: Tensor) -> Tensor:
 
 def _newton_move(slope: Tensor, hessian: Tensor) -> Tensor:
     scale = hessian.diagonal().clamp(min=1e-300).rsqrt()
+    identity = torch.ones_like(slope).diag()
     # The ridge covers directions that are parallel, up to the round-off in float32 sums.
-    scaled = hessian * scale * scale[:, None] + 1e-4 * torch.eye(len(slope), dtype=slope.dtype)
+    scaled = hessian * scale * scale[:, None] + 1e-4 * identity
     move = -scale * torch.linalg.solve_ex(scaled, scale * slope).result
     if not move.isfinite().all():
-        return torch.eye(len(slope), dtype=slope.dtype)[0]
+        return identity[0]
     return move * (MAX_COEFFICIENT / move.abs().max().clamp(min=MAX_COEFFICIENT))

@@ -13,6 +13,7 @@ import torch.distributed as dist
 
 from ..batch.cadence import is_due
 from ..batch.report import BatchReport
+from ..core.checks import check_local
 from ..core.report import Status, StepReport
 from .events import EventFile
 
@@ -54,6 +55,7 @@ class TensorBoardHook:
         owned = isinstance(log, str | os.PathLike)
         if not owned and not hasattr(log, "add_scalar"):
             raise TypeError(f"TensorBoardHook takes a folder or a SummaryWriter, not {log!r}.")
+        check_local("The log's folder", log)
         self._folder = os.fspath(log) if isinstance(log, str | os.PathLike) else None
         self._writer: Any = None if owned else log
         self._silent = (
@@ -116,6 +118,12 @@ class TensorBoardHook:
             with contextlib.suppress(OSError):
                 self._writer.close()
         warnings.warn(f"The run goes on without its TensorBoard log: {error}.", stacklevel=3)
+
+
+def on_any_rank(hook: TensorBoardHook) -> TensorBoardHook:
+    """For a caller that has itself chosen the rank which writes."""
+    hook._silent = False
+    return hook
 
 
 def log_scalars(hook: TensorBoardHook, step: int, scalars: Mapping[str, float]) -> None:

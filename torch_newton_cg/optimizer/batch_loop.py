@@ -18,11 +18,11 @@ from ..batch.sharded import is_sharded, local, shard_groups, total
 from ..batch.step import BatchState, BatchStep
 from ..batch.watch import Watch
 from ..core.errors import ClosureChanged
-from ..core.flat import FlatParameters
+from ..core.flat import FlatParameters, set_gradients
 from ..core.report import Status
 from ..core.vectors import dot, norm
 from ..method.state import Progress, RunState
-from .closures import Gradients, set_gradients
+from .closures import Gradients
 from .groups import check_options, device_of
 from .newton_step import NewtonStep
 from .recognition import Witness, careful_rate, suits_newton
@@ -88,7 +88,10 @@ class BatchLoop:
             return loss, self._take(state, loss)
         has_direction = probes and batch.steps and any(group["lr"] for group in groups)
         watch = Watch(parameters, self.step.direction if has_direction else None, looks)
-        return self._after_watch(closure, watch, _detached(watch.run(run)), state)
+        loss = watch.run(run)
+        if isinstance(loss, float) and math.isnan(loss):  # The closure has returned nothing.
+            loss = watch.loss
+        return self._after_watch(closure, watch, _detached(loss), state)
 
     def _after_watch(
         self, closure: Callable[[], Any], watch: Watch, loss: Any, state: State
@@ -115,7 +118,9 @@ class BatchLoop:
         state = self._take(replace(state, history=history), loss, products, longest)
         if repeats or history.wants_look(batch.steps):
             slope = dot(gradient, flat.read() - x)
-            witness = Witness(x=x, loss=watch.loss, grad_norm=norm(gradient), slope=slope)
+            witness = Witness(
+                x=x, loss=watch.loss, grad_norm=norm(gradient), slope=slope, gradient=gradient
+            )
             state = replace(state, witness=witness)
         return loss, state
 
@@ -177,5 +182,5 @@ class BatchLoop:
 def _detached(returned: Any) -> Any:
     """A loss as a tensor without its graph. Anything else that a closure returns stays as it is."""
     if isinstance(returned, Real):
-        return torch.tensor(float(returned), dtype=torch.float64)
+        return torch.tensor(float(returned), dtype=torch.float64, device="cpu")
     return returned.detach() if isinstance(returned, Tensor) else returned

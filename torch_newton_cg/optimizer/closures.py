@@ -12,6 +12,9 @@ import torch
 from torch import Tensor
 
 from ..autograd.closure import NO_GRAPH
+from ..autograd.graph import is_released
+from ..core.flat import set_gradients
+from ..tracing.tape import Tape
 from ..tracing.validation import check_scalar
 
 
@@ -20,17 +23,25 @@ class Gradients:
 
     def __init__(self) -> None:
         self._spent: list[tuple[Tensor, weakref.ref[Tensor], int]] = []
-        self._called_backward = False
+        self._called_backward = self._returns_nothing = False
 
     def fill(self, closure: Callable[[], Any], parameters: Sequence[Tensor]) -> Any:
         """Run the closure once, call `backward()` if it did not, and return its loss or NaN."""
         before = [(p.grad, _version(p.grad)) for p in parameters]
-        with torch.enable_grad():
+        losses: list[Tensor] = []
+
+        def backward(loss: Tensor, run: Callable[[bool], None]) -> None:
+            losses.append(loss.detach())
+            run(False)
+
+        tape = Tape(lambda _: None, (), backward)  # Only then, since it slows every torch call.
+        with torch.enable_grad(), tape if self._returns_nothing else contextlib.nullcontext():
             returned = closure()
         pairs = zip(parameters, before, strict=True)
         self._called_backward = False
         if any(p.grad is not None and _changed(p.grad, *old) for p, old in pairs):
-            return math.nan if returned is None else returned
+            self._returns_nothing = returned is None
+            return (sum(losses) if losses else math.nan) if returned is None else returned
         held = [p.grad for p in parameters]
         has_gradients = any(gradient is not None for gradient in held)
         has_graph = isinstance(returned, Tensor) and returned.requires_grad
@@ -44,7 +55,7 @@ class Gradients:
                 returned.backward()
             self._called_backward = True
         except RuntimeError:
-            if not has_gradients:
+            if not (has_gradients and is_released(returned)):
                 raise
             set_gradients(parameters, held)  # `backward()` was called before the step.
         return returned
@@ -66,11 +77,6 @@ class Gradients:
             self._spent = [
                 (p, weakref.ref(p.grad), _version(p.grad)) for p in parameters if p.grad is not None
             ]
-
-
-def set_gradients(parameters: Sequence[Tensor], gradients: Sequence[Any] | None = None) -> None:
-    for p, gradient in zip(parameters, gradients or [None] * len(parameters), strict=True):
-        p.grad = gradient
 
 
 def _version(gradient: Tensor | None) -> int:

@@ -12,8 +12,9 @@ from torch import Tensor
 from ..batch.sharded import is_sharded
 from ..core.checks import check_non_negative
 
+BETAS = (0.9, 0.99)
 # The options that released optimizers did not have, with their defaults.
-BATCH_OPTIONS = {"betas": (0.9, 0.99), "decoupled_weight_decay": False}
+BATCH_OPTIONS = {"betas": BETAS, "decoupled_weight_decay": False}
 FOREIGN_OPTIONS = ("eps", "momentum", "amsgrad", "tol", "seed")
 
 
@@ -71,6 +72,11 @@ def _check_parameter(parameter: Tensor) -> None:
         raise TypeError(
             f"A parameter has dtype {parameter.dtype}, but the line search and CG need float32 or "
             "float64. Call model.float(), and use autocast for speed."
+        )
+    if parameter.is_inference():
+        raise ValueError(
+            "A parameter was created under inference_mode, so autograd cannot differentiate it. "
+            "Create the model outside that block."
         )
     if is_sharded(parameter):
         raise TypeError(

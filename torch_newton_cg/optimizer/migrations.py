@@ -2,6 +2,7 @@
 
 Version 2 added fields whose defaults are right for version 1. Version 3 splits one "memory" into a
 record for each part. Version 4 added the batch step's state, which earlier runs do without.
+Version 5 added fields whose defaults are right for version 4.
 """
 
 from __future__ import annotations

@@ -19,6 +19,7 @@ from ..batch.schedule import advice_for
 from ..batch.step import BatchStep
 from ..core.checks import check_count, check_non_negative, check_positive
 from ..core.report import Status, StepReport
+from ..core.settings import outside_inference_mode
 from ..method.damping import Damping
 from ..method.forcing import Forcing
 from ..method.line_search import LineSearch
@@ -27,7 +28,7 @@ from ..method.state import Progress
 from ..method.system import Preconditioner
 from .batch_loop import BatchLoop
 from .closures import Gradients
-from .groups import BATCH_OPTIONS, check_group, device_of
+from .groups import BATCH_OPTIONS, BETAS, check_group, device_of
 from .migrations import upgraded_optimizer
 from .newton_step import NewtonStep
 from .objectives import CHANGING
@@ -76,7 +77,7 @@ class NewtonCG(Optimizer):
         *,
         weight_decay: float = 0.0,
         decoupled_weight_decay: bool = False,
-        betas: tuple[float, float] = (0.9, 0.99),
+        betas: tuple[float, float] = BETAS,
         tol: float = 1e-6,
         seed: int | None = None,
         max_passes: float | None = None,
@@ -157,7 +158,8 @@ class NewtonCG(Optimizer):
         Once Newton-CG has ended a run, further steps on the same objective change nothing.
         """
         step = torch.compiler.disable(self._step) if torch.compiler.is_compiling() else self._step
-        return step(closure)
+        with outside_inference_mode():
+            return step(closure)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
@@ -247,11 +249,15 @@ class NewtonCG(Optimizer):
             warnings.warn(advice, stacklevel=3)
 
 
-def resume(optimizer: NewtonCG, state_dict: dict[str, Any]) -> None:
-    """Load a saved run, and go on towards this optimizer's own `tol`."""
+def resume(optimizer: NewtonCG, state_dict: dict[str, Any], fingerprint: str | None) -> None:
+    """Load a saved run, and go on towards this optimizer's own `tol`.
+
+    A `fingerprint` replaces the saved one, if the caller knows that the objective is the same.
+    """
     tol = optimizer._state.tol
     optimizer.load_state_dict(state_dict)
-    optimizer._state = optimizer._state.with_tol(tol)
+    state = optimizer._state.with_tol(tol)
+    optimizer._state = replace(state, fingerprint=fingerprint or state.fingerprint)
 
 
 def status_of(optimizer: NewtonCG) -> Status:

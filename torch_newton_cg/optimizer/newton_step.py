@@ -15,6 +15,7 @@ from ..core.errors import BudgetSpent
 from ..core.flat import FlatParameters
 from ..core.protocols import Meter
 from ..core.report import Status
+from ..core.vectors import dot
 from ..method.iterate import Iterate
 from ..method.state import LastStep, Progress
 from ..tracing.tape import Tape
@@ -57,21 +58,27 @@ class NewtonStep:
         used = objective.used or [True] * len(parameters.tensors)
         decays = [decay_of[p] * flag for p, flag in zip(parameters.tensors, used, strict=True)]
         state = state.for_objective(objective, x, decays)
+        if objective.is_new and not _has_reported_loss(objective, state, decays):
+            state = replace(state, run=state.run.for_new_objective())
         progress = state.run[Progress]
         if state.report and progress.status not in (Status.RUNNING, Status.MAX_PASSES):
             return state.report.loss, state.without_iteration(progress.status, progress.passes)
 
-        seed = int(objective.ranks.first(torch.tensor(state.seed)))
+        seed = int(objective.ranks.first(torch.tensor(state.seed, device="cpu")))
         rng = np.random.default_rng([seed, progress.iteration])
         passes_left = (self.max_passes or math.inf) - progress.passes
         meter = Meter(limit=passes_left * oracle.size * (1 - 1e-12))
         decay, moves = parameters.spread(decays), objective.unmasked
         if moves is None and not all(used):
             moves = parameters.spread(map(float, used))
+        decay = decay if moves is None else decay * moves
+        point = oracle.at(x, meter, rng, state.run[LastStep].trail)
+        if objective.closure and state.history.edits and not objective.changing:
+            moves = objective.closure.unblocked(decay) * (1 if moves is None else moves)
         at = Iterate(
             x=x,
-            decay=decay if moves is None else decay * moves,
-            point=oracle.at(x, meter, rng, state.run[LastStep].trail),
+            decay=decay,
+            point=point,
             size=oracle.size,
             state=state.run,
             meter=meter,
@@ -83,7 +90,8 @@ class NewtonStep:
             changing=objective.changing,
         )
         try:
-            step = replace(objective.defaults, **(self.parts | objective.forced)).iterate(at)
+            method = replace(objective.defaults, **(self.parts | objective.forced))
+            step = method.iterate(at, rescues=not self.parts)
         except BudgetSpent:
             state = state.without_iteration(Status.MAX_PASSES, at.passes)
             return state.report.loss if state.report else math.nan, state
@@ -96,3 +104,13 @@ class NewtonStep:
             history=objective.history_after(step.report.accepted),
             x=None if objective.changing else parameters.read(),
         )
+
+
+def _has_reported_loss(objective: Objective, state: State, decays: list[float]) -> bool:
+    """A fingerprint misses changes in code. So a run stays ended only if its loss still holds."""
+    if state.report is None or state.run[Progress].status in (Status.RUNNING, Status.MAX_PASSES):
+        return True
+    x = objective.parameters.read()
+    loss = objective.oracle.at(x, Meter(), np.random.default_rng(0)).loss()
+    loss += dot(objective.parameters.spread(decays), x.square()) / 2
+    return math.isclose(loss, state.report.loss, rel_tol=objective.parameters.eps**0.5)

@@ -10,14 +10,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from ..autograd.closure import Closure, ClosurePoint
 from ..autograd.finite_sum import AutogradOracle
 from ..autograd.inexact import InexactObjective, InexactPoint
 from ..autograd.replay import Replay
-from ..core.errors import ClosureChanged, NonFiniteLoss
+from ..core.errors import BadData, ClosureChanged
 from ..core.flat import FlatParameters
+from ..core.settings import PLAIN_ATTENTION, UNCOMPILED, outside_inference_mode
 from ..core.vectors import norm
 from ..data.shards import Ranks
 from ..method.iteration import Method
@@ -29,6 +29,7 @@ from .recognition import History
 
 # The fingerprint of a run that takes a Newton-CG step on each batch.
 CHANGING = "changing closure"
+WITHOUT_SAMPLES: dict[str, Any] = {"gradient_sample": AllRows(), "hessian_sample": AllRows()}
 
 
 @dataclass
@@ -60,12 +61,14 @@ class Objective:
     forced: dict[str, Any] = field(default_factory=dict)  # Parts that no option may replace.
     closure: ClosurePoint | None = None
     unmasked: Tensor | None = None  # 0 where the user masks the gradient, if that is anywhere.
+    is_new: bool = False  # Whether this is the first step on a finite sum.
 
     def history_after(self, accepted: bool) -> History:
         point, history = self.closure, replace(self.history, warned=self.notice.given)
         if point is None:
             return history
-        return replace(history, loss=point.taken if accepted else point.start.loss, grad_norm=None)
+        loss = point.taken if accepted else point.start.loss
+        return replace(history, loss=loss, grad_norm=None, edits=history.edits or point.edits)
 
 
 @contextlib.contextmanager
@@ -85,10 +88,10 @@ def opened(
     closure = Closure(given, flat, replay)  # It notes the caller's autocast before that is off.
     try:
         with contextlib.ExitStack() as stack:
+            stack.enter_context(outside_inference_mode())
             stack.enter_context(torch.autocast(device.type, enabled=False, cache_enabled=False))
-            # Neither fused attention nor compiled code has a second derivative.
-            stack.enter_context(sdpa_kernel(SDPBackend.MATH))
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
+            stack.enter_context(PLAIN_ATTENTION)
+            stack.enter_context(UNCOMPILED)
             stack.enter_context(torch.no_grad())
             if isinstance(given, FiniteSum):
                 yield _finite_sum(given, flat, replay, history)
@@ -99,8 +102,8 @@ def opened(
         replay.finish()
     except BaseException as error:
         replay.undo()
-        if isinstance(error, NonFiniteLoss) and error.row is None:
-            raise NonFiniteLoss(f"{error} {_cause(given, parameters)}") from None
+        if isinstance(error, BadData):
+            raise _explained(error, given, parameters) from None
         raise
     finally:
         closure.clear_gradients()
@@ -111,17 +114,23 @@ def _finite_sum(
     problem: FiniteSum, flat: FlatParameters, replay: Replay, history: History
 ) -> Objective:
     task, notice = task_of(problem), DifferenceNotice(history.warned)
-    for module in task.model.modules():
-        replay.watch(module)
-    with replay.evaluation(counts=False):
-        path = choose_path(problem, flat.tensors)
+    is_new, path = problem.tuned is None, choose_path(problem, flat.tensors)
     ranks, defaults = task.shard.ranks, recipes.FINITE_SUM
+    oracle: Oracle
     if path.chunks:
-        oracle = AutogradOracle(path.chunks, replay, notice)
-        return Objective(oracle, flat, ranks, defaults, history, notice, path.chunks.used)
-    assert path.head is not None
-    defaults = recipes.SPARSE_HEAD if path.head.head.features.sparse else defaults
-    return Objective(path.head, path.head.parameters, ranks, defaults, history, notice)
+        for module in task.model.modules():
+            replay.watch(module)
+        oracle, used = AutogradOracle(path.chunks, replay, notice), path.chunks.used
+        forced = {} if path.chunks.can_sample else WITHOUT_SAMPLES
+    else:
+        assert path.head is not None
+        oracle, flat, used, forced = path.head, path.head.parameters, None, {}
+        defaults = recipes.SPARSE_HEAD if path.head.head.features.sparse else defaults
+    kept = flat.unmasked()
+    unmasked = None if kept.all() else kept
+    return Objective(
+        oracle, flat, ranks, defaults, history, notice, used, False, forced, None, unmasked, is_new
+    )
 
 
 def _inexact(
@@ -163,12 +172,21 @@ def _closure(closure: Closure, history: History, batches: str, noisy: bool) -> O
     )
 
 
-def _cause(given: Any, parameters: Sequence[Tensor]) -> str:
+def _explained(error: BadData, given: Any, parameters: Sequence[Tensor]) -> BadData:
+    """The error with its cause, and with the row's number as the user counts."""
+    task = task_of(given) if isinstance(given, FiniteSum) else None
+    if error.row is not None:
+        places = task.places if task else None
+        return error if places is None else type(error)(error.problem, int(places[error.row]))
     if not all(tensor.isfinite().all() for tensor in parameters):
-        return "A parameter already holds a NaN or an infinity. Initialise the model again."
-    if not isinstance(given, FiniteSum):
-        return "The parameters are finite, so look for a NaN or an infinity in the closure's data."
-    return task_of(given).non_finite_row() or (
-        "The data here holds no NaN or infinity, so the model or the loss overflows or leaves its "
-        "domain. Start from smaller parameters, or scale the features."
-    )
+        cause = "A parameter already holds a NaN or an infinity. Initialise the model again."
+    elif task is None:
+        cause = "The parameters are finite, so look for a NaN or an infinity in the closure's data."
+    elif found := task.non_finite_row():
+        cause = str(_explained(found, given, parameters))
+    else:
+        cause = (
+            "The data here holds no NaN or infinity, so the model or the loss overflows or leaves "
+            "its domain. Start from smaller parameters, or scale the features."
+        )
+    return type(error)(f"{error} {cause}")

@@ -2,27 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor, nn
-from torch.nn.parallel import DistributedDataParallel
-from torch.utils.data import DistributedSampler
+from torch.nn.parameter import is_lazy
 
 from ..autograd.chunks import Chunks
+from ..autograd.replay import Replay
 from ..core.checks import check_count
 from ..core.flat import wide_sum
-from ..data.loaders import as_rows
-from ..data.rows import as_tensors
+from ..core.settings import outside_inference_mode
 from ..data.shards import Ranks, Shard
+from ..data.sources import read_source
 from ..linear.extract import linear_oracle
 from ..linear.families import TARGET_CHECKS
 from ..linear.oracle import LinearOracle
 from ..tracing.task import Task
 from .migrations import upgraded_problem
+from .wrappers import implied_group, unwrapped
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class OraclePath:
     head: LinearOracle | None
     chunks: Chunks | None
     layout: Any  # Which parameters were trained when the path was chosen.
-    frozen_sums: list[str]  # A head's cached features are valid while these stay the same.
+    frozen: list[Any]  # Cached features are valid while this stays the same.
 
 
 class FiniteSum:
@@ -72,27 +73,37 @@ class FiniteSum:
         check_count("memory_budget", memory_budget, least=0)
         if batch_size is not None:
             check_count("batch_size", batch_size)
-        ranks = Ranks(process_group or _implied_group(model, data))
-        with ranks.together():
-            rows, weights = as_rows(data, memory_budget)
-            if sample_weight is not None:
-                given = _checked_weights(sample_weight, len(rows))
-                weights = given if weights is None else weights * given
-        shard = Shard(ranks, len(rows))
-        if not shard.total:
-            raise ValueError("The data is empty, so it has no mean loss. Pass at least one row.")
-        model = model.module if isinstance(model, DistributedDataParallel) else model
-        batch_size = batch_size or rows.batch_size
-        self._task = Task(
-            model, loss_fn, rows, weights, shard, batch_size, memory_budget, progress, TARGET_CHECKS
-        )
+        ranks = Ranks(process_group or implied_group(model, data))
+        with outside_inference_mode():
+            with ranks.together():
+                source = read_source(data, sample_weight, memory_budget)
+            shard, self._length = Shard(ranks, len(source.rows)), int(ranks.total(source.given)[0])
+            if not self._length:
+                raise ValueError(
+                    "The data is empty, so it has no mean loss. Pass at least one row."
+                )
+            if not shard.total:
+                raise ValueError("No row counts in the loss: every row has the weight 0.")
+            self._task = Task(
+                model=unwrapped(model),
+                loss_fn=loss_fn,
+                rows=source.rows,
+                weights=source.weights,
+                shard=shard,
+                batch_size=batch_size or source.rows.batch_size,
+                memory_budget=memory_budget,
+                progress=progress,
+                target_checks=TARGET_CHECKS,
+                places=source.places,
+            )
+            _materialise(self._task)
         self._may_tune = tuned
         self._is_tuned: bool | None = None
         self._path: OraclePath | None = None
 
     def __len__(self) -> int:
         """N, the rows on all ranks."""
-        return self._task.shard.total
+        return self._length
 
     @property
     def tuned(self) -> bool | None:
@@ -107,7 +118,7 @@ class FiniteSum:
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = upgraded_problem(state)
         task = Task(**state["_task"] | {"target_checks": TARGET_CHECKS})
-        vars(self).update(state, _task=task)
+        vars(self).update({"_length": task.shard.total} | state, _task=task)
 
 
 def task_of(problem: FiniteSum) -> Task:
@@ -124,14 +135,48 @@ def choose_path(problem: FiniteSum, parameters: Sequence[Tensor]) -> OraclePath:
     own = list(task.model.parameters())
     trained = [(id(p), p.dtype, p.device, p.shape) for p in parameters]
     layout = trained, [p.requires_grad for p in own]
-    if path and path.chunks and path.layout == layout:
-        return path
-    frozen_sums = [repr(wide_sum(p.detach())) for p in own if not p.requires_grad]
-    if path is None or (path.layout, path.frozen_sums) != (layout, frozen_sums):
+    if path and path.layout == layout:
+        has_cache = path.head or (path.chunks and path.chunks.scripts)
+        if not task.shard.ranks.max(bool(has_cache)) or path.frozen == _frozen(task, path.head):
+            return path
+    with _without_side_effects(task.model, parameters[0].device):
         head = linear_oracle(task, parameters) if problem._may_tune else None
-        path = OraclePath(head, None if head else Chunks(task, parameters), layout, frozen_sums)
-        problem._path, problem._is_tuned = path, head is not None
+        chunks = None if head else Chunks(task, parameters)
+    path = OraclePath(head, chunks, layout, _frozen(task, head))
+    problem._path, problem._is_tuned = path, head is not None
     return path
+
+
+def _frozen(task: Task, head: LinearOracle | None) -> list[Any]:
+    """What cached features depend on. A head reads its backbone in eval mode in any case."""
+    modules = list(task.model.modules())
+    tensors: list[Tensor] = [p for p in task.model.parameters() if not p.requires_grad]
+    tensors += [b for m in modules if head or not m.training for b in m.buffers(recurse=False)]
+    sums = [repr(wide_sum(tensor.detach().to_dense().real)) for tensor in tensors]
+    return sums if head else sums + [module.training for module in modules]
+
+
+@contextlib.contextmanager
+def _without_side_effects(model: nn.Module, device: torch.device) -> Iterator[None]:
+    replay = Replay(device)
+    for module in model.modules():
+        replay.watch(module)
+    try:
+        yield
+    finally:
+        replay.undo()
+
+
+def _materialise(task: Task) -> None:
+    """Run a lazy model once, which creates its parameters."""
+    tensors = [*task.model.parameters(), *task.model.buffers()]
+    if any(map(is_lazy, tensors)):
+        like = torch.empty(0, dtype=tensors[0].dtype, device=tensors[0].device)
+        replay = Replay(like.device)
+        for module in task.model.modules():
+            replay.watch(module)
+        task.with_feed(like)
+        replay.undo_buffers()
 
 
 def _check_arguments(model: Any, loss_fn: Any) -> None:
@@ -141,28 +186,3 @@ def _check_arguments(model: Any, loss_fn: Any) -> None:
         raise TypeError(f"loss_fn is a class. Pass an instance: {loss_fn.__name__}().")
     if not callable(loss_fn):
         raise TypeError(f"loss_fn must be a module or a function, not a {type(loss_fn).__name__}.")
-
-
-def _implied_group(model: nn.Module, data: Any) -> Any:
-    if isinstance(model, DistributedDataParallel):
-        return model.process_group
-    sampler = getattr(getattr(data, "batch_sampler", None), "sampler", None)
-    if isinstance(sampler, DistributedSampler) and dist.is_available() and dist.is_initialized():
-        return dist.group.WORLD
-    return None
-
-
-def _checked_weights(sample_weight: Any, rows: int) -> Tensor:
-    weights = as_tensors(sample_weight).cpu().double()
-    if weights.shape != (rows,):
-        raise ValueError(
-            f"sample_weight must hold one number for each of the {rows} rows, but has shape "
-            f"{tuple(weights.shape)}."
-        )
-    wrong = ~(weights.isfinite() & (weights >= 0))
-    if wrong.any():
-        row = int(wrong.nonzero()[0])
-        raise ValueError(
-            f"sample_weight must be finite and not negative, but row {row} has {weights[row]}."
-        )
-    return weights

@@ -39,6 +39,7 @@ class History:
     score: int = 0
     changes: int = 0
     warned: bool = False
+    edits: bool = False  # Whether the closure has been seen to change the parameters.
     grad_norm: float | None = None  # At the point where `loss` was seen, if that is known.
 
     def scored(self, repeats: bool) -> History:
@@ -69,6 +70,7 @@ class Witness:
     loss: float
     grad_norm: float
     slope: float  # `g's`.
+    gradient: Tensor | None = None  # g, since a closure that clamps makes s another step.
 
     def predicts(self, parameters: FlatParameters, loss: float, gradient: Tensor) -> bool:
         """Whether this loss and gradient, at the step's end, fit the same function."""
@@ -79,9 +81,10 @@ class Witness:
             start = History(loss=self.loss, grad_norm=self.grad_norm)
             return start.is_repeated(loss, parameters.eps, lambda: norm(gradient))
         slope = dot(gradient, step)
-        error = abs(loss - self.loss - (self.slope + slope) / 2)
+        first = self.slope if self.gradient is None else dot(self.gradient.to(step), step)
+        error = abs(loss - self.loss - (first + slope) / 2)
         round_off = ROUND_OFF_ULPS * parameters.eps * abs(loss)
-        return error <= round_off + TRAPEZOID_ERROR * max(abs(self.slope), abs(slope))
+        return error <= round_off + TRAPEZOID_ERROR * max(abs(first), abs(slope))
 
 
 def careful_rate(loss: float, gradient: Tensor) -> float:

@@ -12,9 +12,10 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from ..core.errors import ConvergenceWarning
+from ..core.checks import check_count
 from ..core.report import Status
-from ..training.fitting import fit
+from ..core.settings import outside_inference_mode
+from ..training.run import Run
 
 try:
     from scipy.special import log_softmax
@@ -85,22 +86,21 @@ class NewtonCGClassifier(ClassifierMixin, BaseEstimator):
         if len(classes) < 2:
             raise ValueError(f"The data has only one class, {classes[0]!r}. It needs at least two.")
         weights = self._row_weights(classes, y, labels, sample_weight)
-        model = self._start(X, classes)
         binary = len(classes) == 2
 
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            result = fit(
+        check_count("max_iter", self.max_iter)
+        with outside_inference_mode():
+            model = self._start(X, classes)
+            result = Run(
                 model,
                 F.binary_cross_entropy_with_logits if binary else F.cross_entropy,
                 (X, labels[:, None].astype(X.dtype) if binary else labels),
                 sample_weight=weights,
                 weight_decay=1 / (self.C * (len(y) if weights is None else weights.sum())),
                 tol=DEFAULT_TOL[X.dtype.name] if self.tol is None else self.tol,
-                max_iter=self.max_iter,
                 seed=check_random_state(self.random_state).randint(2**31),
                 progress=False,
-            )
+            ).solve(self.max_iter)
         at_precision = result.status is Status.STALLED and result.history[-1].gap < 1e-8
         if not (result.converged or (at_precision and self.tol is None)):
             warnings.warn(str(result.status), exceptions.ConvergenceWarning, stacklevel=2)
@@ -138,12 +138,14 @@ class NewtonCGClassifier(ClassifierMixin, BaseEstimator):
 
     def _start(self, X: Any, classes: np.ndarray) -> nn.Linear:
         outputs, dtype = 1 if len(classes) == 2 else len(classes), getattr(torch, X.dtype.name)
-        model = nn.utils.skip_init(nn.Linear, X.shape[1], outputs, self.fit_intercept, dtype=dtype)
+        model = nn.utils.skip_init(
+            nn.Linear, X.shape[1], outputs, self.fit_intercept, dtype=dtype, device="cpu"
+        )
         warm = self.warm_start and np.array_equal(getattr(self, "classes_", ()), classes)
         warm = warm and self.coef_.shape == model.weight.shape
         with torch.no_grad():
             for parameter, name in zip(model.parameters(), ("coef_", "intercept_"), strict=False):
-                parameter.copy_(torch.tensor(getattr(self, name) if warm else 0.0))
+                parameter.copy_(torch.tensor(getattr(self, name) if warm else 0.0, device="cpu"))
         return model
 
     def _row_weights(

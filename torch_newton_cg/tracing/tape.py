@@ -21,6 +21,11 @@ from torch.overrides import TorchFunctionMode
 _redispatch = getattr(torch.overrides, "redispatch_function", None)
 _signature = functools.cache(inspect.signature)
 
+# Calls that read only a tensor's metadata.
+METADATA = frozenset(
+    "shape size dim ndim numel dtype device layout __len__ is_floating_point requires_grad".split()
+)
+
 
 @dataclass(frozen=True)
 class Call:

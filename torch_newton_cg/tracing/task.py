@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import hashlib
 import inspect
-import zlib
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
 
-from ..data.batch import Batch, numbered, tensors_in
+from ..core.errors import NonFiniteLoss
+from ..data.batch import Batch, checksum, numbered, tensors_in
+from ..data.feed import FOR_INPUTS, FOR_TARGETS, Feed
 from ..data.rows import Rows, TensorRows
 from ..data.shards import Shard
 from .tape import Call, Tape
@@ -23,7 +26,7 @@ from .validation import TargetCheck, check_mean, check_no_broadcast, check_scala
 DEFAULT_BATCH = 256
 # Rows on which a model and its data are tried out.
 PROBE_ROWS = 16
-CHECKED_NUMBERS = 2**19  # A checksum reads about this many elements of a large tensor.
+CHECKED_NUMBERS = 2**19  # A fingerprint reads about this many elements of a large tensor.
 
 
 @dataclass(frozen=True)
@@ -37,9 +40,45 @@ class Task:
     memory_budget: int
     progress: bool | None
     target_checks: Mapping[Any, TargetCheck]  # From the loss families, by torch function.
+    places: Tensor | None = None  # Each row's number as the user knows it, if that differs.
+    feed: Feed | None = None
+
+    def with_feed(self, like: Tensor) -> Task:
+        """Find out, on a few rows, in which dtypes the model and the loss take their batch."""
+        feed = Feed(like.detach().new_empty(0))
+        if not len(self.rows):
+            return replace(self, feed=feed)
+        batch = self.first_rows[0]
+
+        def model(inputs: Any) -> Any:
+            return self.output(replace(batch, inputs=inputs))
+
+        def loss(target: Any) -> None:
+            value = self.checked_loss(output, replace(batch, target=target), lambda _: None)
+            outputs = [tensor for tensor in tensors_in(output) if tensor.requires_grad]
+            if outputs and value.requires_grad:  # Some losses check dtypes only in backward.
+                torch.autograd.grad(value, outputs, retain_graph=True, allow_unused=True)
+
+        with torch.enable_grad():
+            for_inputs, output = feed.first_that_runs(batch.inputs, FOR_INPUTS, model)
+            for_target, _ = feed.first_that_runs(batch.target, FOR_TARGETS, loss)
+        return self.using(Feed(feed.like, for_inputs, for_target))
+
+    def using(self, feed: Feed) -> Task:
+        task = replace(self, feed=feed)
+        vars(task)["first_rows"] = self.first_rows  # A loader serves only one read at a time.
+        return task
+
+    def fed(self, batch: Batch) -> Batch:
+        assert self.feed is not None
+        return self.feed(batch)
 
     def output(self, batch: Batch) -> Any:
-        output = batch.through(self.model, self._keywords)
+        with contextlib.ExitStack() as stack:
+            for wrapper in self._inner_ddp:  # The oracles sum over the ranks themselves.
+                vars(wrapper)["forward"] = wrapper.module
+                stack.callback(vars(wrapper).pop, "forward")
+            output = batch.through(self.model, self._keywords)
         # torch's own losses cannot take the output object of a Hugging Face model.
         loss_module = getattr(getattr(self.loss_fn, "func", self.loss_fn), "__module__", "")
         return getattr(output, "logits", output) if loss_module.startswith("torch.") else output
@@ -59,13 +98,23 @@ class Task:
         check_mean(self.loss_fn, output, batch)
         return loss
 
-    def non_finite_row(self) -> str | None:
-        """An error message that names the first row with a NaN or an infinity, if any."""
-        for start, batch in numbered(self.rows.read(None, self.batch_size or DEFAULT_BATCH)):
-            if found := first_non_finite(batch):
-                part, row = found
-                return f"Row {start + row} of the {part} holds a NaN or an infinity. Mend that row."
-        return None
+    def non_finite_row(self) -> NonFiniteLoss | None:
+        """An error that names the first row with a NaN or an infinity, if any."""
+        batches = numbered(self.rows.read(None, self.batch_size or DEFAULT_BATCH))
+        return next(filter(None, (first_non_finite(batch, row) for row, batch in batches)), None)
+
+    @property
+    def has_batch_statistics(self) -> bool:
+        """Whether a row's output depends on its batch, as with BatchNorm in training."""
+        return any(module.training for module in self._batch_norms)
+
+    @functools.cached_property
+    def _batch_norms(self) -> list[nn.Module]:
+        return [m for m in self.model.modules() if hasattr(m, "track_running_stats")]
+
+    @functools.cached_property
+    def _inner_ddp(self) -> list[DistributedDataParallel]:
+        return [m for m in self.model.modules() if isinstance(m, DistributedDataParallel)]
 
     @functools.cached_property
     def _keywords(self) -> frozenset[str] | None:
@@ -80,10 +129,26 @@ class Task:
     @functools.cached_property
     def first_rows(self) -> tuple[Batch, bool]:
         """A few rows, and whether reading them again gives other inputs, as augmentation does."""
-        rows = torch.arange(min(self.batch_size or PROBE_ROWS, PROBE_ROWS, len(self.rows)))
+        count = min(self.batch_size or PROBE_ROWS, PROBE_ROWS, len(self.rows))
+        rows = torch.arange(count, device="cpu")
         with torch.random.fork_rng(devices=[]):
             first, again = (next(self.rows.read(rows, len(rows))) for _ in range(2))
-        return first, _checksum(first.inputs) != _checksum(again.inputs)
+        return first, checksum(first.inputs) != checksum(again.inputs)
+
+    @property
+    def is_augmented(self) -> bool:
+        return len(self.rows) > 0 and self.first_rows[1]
+
+    @property
+    def has_own_batches(self) -> bool:
+        """Whether a loader forms the batches, and not we."""
+        return self.rows.batch_size is not None
+
+    @property
+    def fewer_rows(self) -> Batch | None:
+        """The first half of `first_rows`."""
+        count = self.first_rows[0].size // 2
+        return next(self.rows.read(torch.arange(count, device="cpu"), count)) if count else None
 
     def fingerprint(self, evidence: Iterable[Any]) -> str:
         """A digest of the data, the frozen parameters and further evidence, on all ranks.
@@ -102,18 +167,6 @@ class Task:
             items += [] if augmented else [batch.inputs, batch.target]
         own = [
             len(self.rows),
-            *(item if isinstance(item, str) else _checksum(item) for item in items),
+            *(i if isinstance(i, str) else checksum(i, CHECKED_NUMBERS) for i in items),
         ]
         return hashlib.sha256(repr(self.shard.ranks.gather(own)).encode()).hexdigest()[:32]
-
-
-def _checksum(tree: Any) -> int:
-    """A CRC of the tensors in `tree`. Of a large tensor it reads only evenly spaced rows."""
-    checksum = 0
-    for tensor in tensors_in(tree):
-        tensor = torch.atleast_1d(tensor if tensor.layout == torch.strided else tensor.values())
-        entries = tensor.detach()[:: max(tensor.numel() // CHECKED_NUMBERS, 1)].cpu().flatten()
-        if entries.numel():
-            packed = entries.clone(memory_format=torch.contiguous_format).view(torch.uint8)
-            checksum = zlib.crc32(packed.numpy().data, checksum)
-    return checksum

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core.errors import NonFiniteLoss
+from ..core.errors import BadData, NonFiniteLoss
 from ..data.batch import Batch, tensors_in
 from .tape import Call
 
@@ -70,8 +70,7 @@ def check_targets(targets: Tensor, low: float, high: float, rule: str, first_row
     least, most = targets.detach().aminmax()
     if not (least.isfinite() and most.isfinite()):
         row = first_row + int(torch.atleast_1d(targets).isfinite().logical_not().nonzero()[0, 0])
-        message = f"Row {row} of the targets holds a NaN or an infinity. Mend that row."
-        raise NonFiniteLoss(message, row)
+        raise NonFiniteLoss("of the targets holds a NaN or an infinity. Mend that row.", row)
     if least < low or most > high:
         refuse_targets(targets, (targets < low) | (targets > high), rule, first_row)
 
@@ -79,16 +78,23 @@ def check_targets(targets: Tensor, low: float, high: float, rule: str, first_row
 def refuse_targets(targets: Tensor, wrong: Tensor, rule: str, first_row: int) -> None:
     if wrong.any():
         row = first_row + int(torch.atleast_1d(wrong).nonzero()[0, 0])
-        raise ValueError(
-            f"Row {row} has the label {targets[wrong][0].item():g}, which is out of range: {rule}. "
-            "Recode the labels."
-        )
+        label = targets[wrong][0].item()
+        problem = f"has the label {label:g}, which is out of range: {rule}. Recode the labels."
+        raise BadData(problem, row)
 
 
-def first_non_finite(batch: Batch) -> tuple[str, int] | None:
-    """The part of the batch that holds a NaN or an infinity, and the row."""
+def first_non_finite(batch: Batch, first_row: int) -> NonFiniteLoss | None:
+    """An error that names the row and the column of a NaN or an infinity, if there is one."""
     for part, tree in (("inputs", batch.inputs), ("targets", batch.target)):
         for tensor in tensors_in(tree):
-            if tensor.layout == torch.strided and tensor.ndim and not tensor.isfinite().all():
-                return part, int(tensor.isfinite().logical_not().nonzero()[0, 0])
+            if tensor.layout == torch.sparse_csr:
+                entries = tensor.to_sparse_coo().coalesce()
+                places = entries.indices().T[~entries.values().isfinite()]
+            else:
+                places = tensor.to_dense().isfinite().logical_not().nonzero()
+            if tensor.ndim and len(places):
+                row, *column = places[0].tolist()
+                where = f" in column {column[0]}" if len(column) == 1 else ""
+                problem = f"of the {part} holds a NaN or an infinity{where}. Mend that row."
+                return NonFiniteLoss(problem, first_row + row)
     return None

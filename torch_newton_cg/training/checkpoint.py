@@ -11,13 +11,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-FORMAT, FORMAT_VERSION = "torch_newton_cg checkpoint", 1
+from ..core.checks import check_local
+
+FORMAT, FORMAT_VERSION = "torch_newton_cg checkpoint", 2
 
 
 class Checkpoint:
     """A file of plain values and tensors, with a digest, since `torch.load` misses corruption."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
+        check_local("checkpoint", path)
         self.path = Path(path)
         self.warned = False
 
@@ -45,15 +48,16 @@ class Checkpoint:
     def save(self, content: dict[str, Any]) -> None:
         """Replace the file atomically. On failure, keep the old file, warn and carry on."""
         saved = {"format": FORMAT, "version": FORMAT_VERSION, "digest": _digest(content)}
-        partial = self.path.with_name(self.path.name + ".partial")
+        target = Path(os.path.realpath(self.path))  # A link stays a link.
+        partial = target.with_name(target.name + ".partial")
         try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
+            target.parent.mkdir(parents=True, exist_ok=True)
             try:
                 with partial.open("wb") as file:
                     torch.save(saved | {"content": content}, file)
                     file.flush()
                     os.fsync(file.fileno())
-                partial.replace(self.path)
+                partial.replace(target)
             finally:
                 partial.unlink(missing_ok=True)
         except (OSError, RuntimeError) as error:  # torch reports a failed write as a RuntimeError.

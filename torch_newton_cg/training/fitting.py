@@ -9,9 +9,10 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..core.checks import check_count
+from ..core.settings import outside_inference_mode
 from .checkpoint import Checkpoint
 from .resume import Resumable
-from .run import FitResult, Run
+from .run import FitResult, Run, warn_unless_converged
 
 
 def fit(
@@ -49,11 +50,15 @@ def fit(
     """
     check_count("max_iter", max_iter)
     options = dict(optimizer_options, tol=tol, max_passes=max_passes, process_group=process_group)
-    run = Run(
-        model, loss_fn, data, weight_decay, penalize_bias, paper, progress=progress, **options
-    )
-    file = None if checkpoint is None else Resumable(Checkpoint(checkpoint), run)
-    if file:
-        file.resume()
-    with run.watched(log_dir, progress):
-        return run.solve(max_iter, file.save if file else None)
+    file = None if checkpoint is None else Checkpoint(checkpoint)
+    with outside_inference_mode():
+        run = Run(
+            model, loss_fn, data, weight_decay, penalize_bias, paper, progress=progress, **options
+        )
+        resumable = file and Resumable(file, run)
+        if resumable:
+            resumable.resume()
+        with run.watched(log_dir, progress):
+            result = run.solve(max_iter, resumable.save if resumable else None)
+    warn_unless_converged(result)
+    return result

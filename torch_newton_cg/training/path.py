@@ -15,9 +15,10 @@ from torch import Tensor, nn
 
 from ..core.checks import check_count, check_non_negative
 from ..core.protocols import Meter
+from ..core.settings import outside_inference_mode
 from ..optimizer.objectives import opened
 from ..optimizer.problem import FiniteSum
-from .run import PROBLEM_OPTIONS, FitResult, Run
+from .run import PROBLEM_OPTIONS, FitResult, Run, warn_unless_converged
 
 # Solutions are extrapolated only while consecutive penalties differ by at most this factor.
 WIDEST_EXTRAPOLATION = 4
@@ -86,11 +87,12 @@ def fit_path(
     losses: dict[int, float] = {}
     optima: list[tuple[float, Tensor]] = []
     spent = 0.0
-    with run.watched(log_dir, progress):
+    with outside_inference_mode(), run.watched(log_dir, progress):
         for index in order:
             decay = decays[index]
             run.change_penalty(decay, start=_extrapolated(optima, decay))
             result = run.solve(max_iter)
+            warn_unless_converged(result)
             on_path = result.converged and result.tuned
             optima = [*optima[-2:], (decay, run.parameters.read())] if on_path else []
             results[index], spent = replace(result, passes=result.passes - spent), result.passes
@@ -101,7 +103,7 @@ def fit_path(
                 run.log({"path/validation_loss": losses[index]})
 
     best = min(order, key=lambda i: np.nan_to_num(losses[i], nan=np.inf)) if losses else order[-1]
-    run.model.load_state_dict(states[best], strict=False)
+    model.load_state_dict(states[best], strict=False)
     given = range(len(decays))
     scores = [losses[index] for index in given] if losses else None
     return PathResult(decays, [results[i] for i in given], [states[i] for i in given], scores, best)

@@ -9,16 +9,16 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
-from ..core.checks import check_non_negative
+from ..core.checks import check_local, check_non_negative
 from ..core.errors import ConvergenceWarning
 from ..core.flat import FlatParameters
 from ..core.report import Status, StepReport
 from ..monitoring.progress import ProgressBar
-from ..monitoring.tensorboard import TensorBoardHook, log_scalars
-from ..optimizer.newton_cg import NewtonCG, accept_move, resume, status_of
+from ..monitoring.tensorboard import TensorBoardHook, log_scalars, on_any_rank
+from ..optimizer.groups import read_groups
+from ..optimizer.newton_cg import NewtonCG, accept_move, status_of
 from ..optimizer.objectives import opened
 from ..optimizer.problem import FiniteSum, task_of
 
@@ -43,6 +43,16 @@ class FitResult:
         )
 
 
+def warn_unless_converged(result: FitResult) -> None:
+    if not result.converged:
+        warnings.warn(
+            f"The fit stopped unconverged after {len(result.history)} iterations, at an "
+            f"estimated gap of {result.history[-1].gap:.1e}. {result.status}",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+
+
 class Run:
     """`options` are those of `FiniteSum` and of `NewtonCG`."""
 
@@ -60,7 +70,7 @@ class Run:
         own = {name: options.pop(name) for name in PROBLEM_OPTIONS & set(options)}
         self.problem = FiniteSum(model, loss_fn, data, **own)
         task = task_of(self.problem)
-        self.model, self.ranks = task.model, task.shard.ranks
+        self.given, self.model, self.ranks = model, task.model, task.shard.ranks
         trained = [p for p in model.parameters() if p.requires_grad]
         if not trained:
             raise ValueError(
@@ -78,23 +88,17 @@ class Run:
         self._board: TensorBoardHook | None = None
 
     def trained(self) -> dict[str, Tensor]:
-        """All that training changes, by name. That leaves out a frozen backbone."""
-        trained = {n: p.detach() for n, p in self.model.named_parameters() if p.requires_grad}
-        return trained if self.problem.tuned else trained | dict(self.model.named_buffers())
+        """All that training changes, by its names in the model as given, wrappers and all."""
+        named = self.given.named_parameters()
+        trained = {name: p.detach() for name, p in named if p.requires_grad}
+        return trained if self.problem.tuned else trained | dict(self.given.named_buffers())
+
+    def penalty_text(self) -> str:
+        return repr(list(read_groups(self.optimizer.param_groups)[0].values()))
 
     def fingerprint(self) -> str:
         with opened(self.problem, self.parameters.tensors) as objective:
             return objective.oracle.fingerprint
-
-    def restore(
-        self, trained: dict[str, Tensor], state: dict[str, Any], history: list[StepReport]
-    ) -> None:
-        """Resume a saved run, but keep this run's `tol`."""
-        resume(self.optimizer, state)
-        with torch.no_grad():
-            for name, tensor in self.trained().items():
-                tensor.copy_(trained[name])
-        self.history = history
 
     def change_penalty(self, weight_decay: float, start: Tensor | None) -> None:
         """Set the penalty, clear the history and move to any `start`. Keep the preconditioner."""
@@ -105,13 +109,15 @@ class Run:
 
     @contextlib.contextmanager
     def watched(self, log_dir: Any, progress: bool | None) -> Iterator[None]:
-        """On rank 0, show the optimizer's reports."""
+        """On rank 0 of the group, show the optimizer's reports."""
+        check_local("log_dir", log_dir)
         with contextlib.ExitStack() as stack:
             if self.ranks.rank == 0:
                 bar = ProgressBar(progress, start=len(self.history))
                 self.optimizer.register_report_hook(stack.enter_context(contextlib.closing(bar)))
                 if log_dir is not None:
-                    self._board = stack.enter_context(contextlib.closing(TensorBoardHook(log_dir)))
+                    board = on_any_rank(TensorBoardHook(log_dir))
+                    self._board = stack.enter_context(contextlib.closing(board))
                     self.optimizer.register_report_hook(self._board)
             yield
 
@@ -133,12 +139,5 @@ class Run:
             if after_step:
                 after_step()
         status, last = Status.MAX_ITER if status is Status.RUNNING else status, self.history[-1]
-        if status is not Status.CONVERGED:
-            warnings.warn(
-                f"The fit stopped unconverged after {len(self.history)} iterations, at an "
-                f"estimated gap of {last.gap:.1e}. {status}",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
         converged, tuned = status is Status.CONVERGED, bool(self.problem.tuned)
         return FitResult(converged, status, last.loss, last.passes, self.history, tuned)

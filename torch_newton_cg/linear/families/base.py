@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from ...core.devices import converted
 from ...tracing.validation import TargetCheck
 from ..hessians import PerRow, RowHessians
 
@@ -78,7 +79,7 @@ class Family:
 
 def as_columns(targets: Tensor, outputs: int, like: Tensor) -> Tensor:
     """(m, K), with the device and dtype of `like`."""
-    return targets.reshape(-1, outputs).to(like)
+    return converted(targets.reshape(-1, outputs), like)
 
 
 def one_for_each_output(weight: Tensor | None, outputs: int) -> bool:

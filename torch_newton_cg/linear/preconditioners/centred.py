@@ -76,7 +76,7 @@ def class_coupling(curvature: HeadCurvature, like: Tensor) -> Tensor | None:
     root = products.sum(1).clamp(min=math.sqrt(torch.finfo(products.dtype).tiny)).sqrt()
     flat = root / root.norm()  # The correlations are singular along it.
     correlations = torch.outer(flat, flat) - products / root / root[:, None]
-    return torch.linalg.inv(COUPLING * correlations + torch.eye(head.outputs).to(root)).to(like)
+    return torch.linalg.inv(COUPLING * correlations + torch.ones_like(root).diag()).to(like)
 
 
 def trust(base: float, curvature: HeadCurvature, overstated: float = 1.0) -> float:
@@ -103,6 +103,11 @@ class CentredInverse:
     bias_curvature: Tensor | None
     shift_invariant: bool
     coupling: Tensor | None  # (K, K), applied between the two halves of each output's inverse.
+
+    @property
+    def mixes_features(self) -> bool:
+        """Whether it allows for correlations between the features."""
+        return True
 
     def solve_centred(self, residual: Tensor) -> Tensor:
         raise NotImplementedError

@@ -25,6 +25,10 @@ class DiagonalInverse(CentredInverse):
     whiteners: Tensor | None = None  # (K, r, r): they undo correlations among the first r columns.
     age: float = 0.0  # Rows of Hessian products that the basis had served before this build.
 
+    @property
+    def mixes_features(self) -> bool:
+        return self.basis is not None
+
     def solve_centred(self, residual: Tensor) -> Tensor:
         if self.basis is None:
             return residual * self.roots * self.roots

@@ -45,7 +45,7 @@ def whiteners(
     grams = curvature.head.ranks.sum(_grams(curvature, directions, centres, rng))
     grams += (directions * shift) @ directions.T
     scale = grams.diagonal(dim1=1, dim2=2).rsqrt()
-    identity = torch.eye(len(directions)).to(grams)
+    identity = torch.ones_like(scale[0]).diag()
     correlations = grams.mul_(scale[:, None]).mul_(scale[..., None]).lerp_(identity, SHRINKAGE)
     return torch.linalg.solve_triangular(robust_cholesky(correlations)[0], identity, upper=False)
 
@@ -57,7 +57,7 @@ def _grams(
     head, count, leverage = curvature.head, len(directions), curvature.leverage
     grams = directions.new_zeros(head.outputs, count, count)
     size = math.ceil(ROWS_PER_DIRECTION * count / head.ranks.count)
-    marks = (torch.arange(size) + rng.random()).to(grams) / size
+    marks = (torch.arange(size, device="cpu") + rng.random()).to(grams) / size
     if not len(leverage):
         return grams
     coordinates = torch.cat(

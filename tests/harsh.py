@@ -1,0 +1,195 @@
+"""Badly conditioned convex problems, and a judge that shares no code with the package.
+
+The judge works on exactly centred columns, and evaluates a solution in NumPy's extended precision.
+"""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+import scipy.special
+import torch
+from torch import nn
+
+from tests.problems import LOSSES
+from torch_newton_cg import Status, fit
+
+EPS = np.finfo(float).eps
+
+
+def derivatives(kind, z, y):
+    """Each row's loss, its slopes (N, K) and a root (N, K, K) of its Hessian."""
+    if kind == "multiclass":
+        shifted = z - z.max(1, keepdims=True)
+        others = np.exp(shifted)
+        others[np.arange(len(z)), z.argmax(1)] = 0
+        log_p = shifted - np.log1p(others.sum(1, keepdims=True))
+        p, own = np.exp(log_p), np.eye(z.shape[1], dtype=bool)[y]
+        root = np.sqrt(p)[:, :, None] * (np.eye(z.shape[1]) - p[:, None, :])
+        return -log_p[own], np.where(own, np.expm1(log_p), p), root
+    if kind == "binary":
+        sign = 1 - 2 * y
+        wrong, right = (scipy.special.expit(s * z) for s in (sign, -sign))
+        value, slope, bend = np.logaddexp(0, sign * z), sign * wrong, wrong * right
+    elif kind == "poisson":
+        value, slope, bend = np.exp(z) - y * z, np.exp(z) - y, np.exp(z)
+    else:
+        value, slope, bend = (z - y) ** 2, 2 * (z - y), np.full_like(z, 2)
+    return value[:, 0], slope, np.sqrt(bend)[:, :, None]
+
+
+@dataclass(frozen=True)
+class Harsh:
+    kind: str
+    x: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray | None
+    outputs: int
+    decay: float
+    tol: float
+    sparse: bool
+    tuned: bool
+    start: str
+
+    @property
+    def shares(self):
+        weights = np.ones(len(self.x)) if self.weights is None else self.weights
+        return weights / weights.sum()
+
+    def solve(self):
+        model = nn.Linear(self.x.shape[1], self.outputs, dtype=torch.from_numpy(self.x).dtype)
+        with torch.no_grad():
+            if self.start == "zero":
+                model.weight.zero_()
+            elif self.kind == "poisson":
+                model.weight /= max(1.0, float(model(torch.from_numpy(self.x)).abs().max()) / 10)
+        data = scipy.sparse.csr_matrix(self.x) if self.sparse else self.x, self.y
+        options = {"weight_decay": self.decay, "tol": self.tol, "tuned": self.tuned}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            result = fit(model, LOSSES[self.kind], data, sample_weight=self.weights, **options)
+        return result, model.weight.detach().numpy(), model.bias.detach().numpy()
+
+    def value(self, weight, bias):
+        weight = weight.astype(np.longdouble)
+        z = self.x.astype(np.longdouble) @ weight.T + bias
+        penalty = self.decay / 2 * np.square(weight).sum()
+        return float(self.shares @ derivatives(self.kind, z, self.y)[0] + penalty)
+
+    def optimum(self, start=None):
+        """Newton's method, with each step from an SVD of the Hessian's root."""
+        x, shares = self.x.astype(float), self.shares
+        centre = np.median(x, 0)
+        design = np.c_[x - centre, np.ones(len(x))]
+        decay = np.tile(np.r_[np.full(len(centre), self.decay), 0], self.outputs)
+        sizes = np.c_[np.abs(x), np.ones(len(x))]
+
+        def expand(w):
+            z = design @ w.reshape(self.outputs, -1).T
+            values, slopes, roots = derivatives(self.kind, z, self.y)
+            gradient = (slopes.T * shares @ design).ravel() + decay * w
+            return (
+                shares @ values + decay @ w**2 / 2,
+                gradient,
+                roots * shares[:, None, None] ** 0.5,
+            )
+
+        w = np.zeros(len(decay))
+        if start is not None:
+            w = np.c_[start[0], start[1] + start[0].astype(float) @ centre].ravel()
+        value, gradient, roots = expand(w)
+        for _ in range(150):
+            root = (roots[..., None] * design[:, None, None]).reshape(-1, len(w))
+            root = np.r_[root, np.diag(decay**0.5)]
+            # In these units, a singular value near EPS is the rounding of the data itself.
+            scale = np.sqrt((np.square(roots).sum(1).T @ sizes**2).ravel() + decay) + 1e-150
+            _, singular, basis = np.linalg.svd(np.linalg.qr(root / scale, "r"))
+            basis = basis[singular > 200 * EPS] / singular[singular > 200 * EPS, None] / scale
+            step = -(basis @ gradient) @ basis
+            if self.kind == "multiclass":  # The mean over the classes is flat, or best at zero.
+                step -= np.tile((w + step).reshape(self.outputs, -1).mean(0), self.outputs)
+            if not -step @ gradient > 1e-15 * abs(value) or abs(value) < 1e-40:
+                break
+            trials = ((t, expand(w + t * step)) for t in 0.5 ** np.arange(100))
+            better = next((trial for trial in trials if trial[1][0] < value), None)
+            if better is None:
+                break
+            w, (value, gradient, roots) = w + better[0] * step, better[1]
+        w = w.reshape(self.outputs, -1).astype(np.longdouble)
+        z = (x.astype(np.longdouble) - centre) @ w[:, :-1].T + w[:, -1]
+        return float(shares @ derivatives(self.kind, z, self.y)[0] + decay @ w.ravel() ** 2 / 2)
+
+    def false_status(self, result, weight, bias):
+        """What is wrong with the status, or None."""
+        if not (np.isfinite(weight).all() and np.isfinite(bias).all()):
+            return "a parameter is not finite"
+        with np.errstate(all="ignore"):
+            if result.status is Status.NO_MINIMISER:
+                lowest = min(self.optimum(), self.optimum((weight, bias)))
+                return None if lowest < 1e-20 and not self.decay else f"the minimum is {lowest}"
+            if not result.converged:
+                return "the loss is smooth" if result.status is Status.NOT_SMOOTH else None
+            value = self.value(weight, bias)
+            at_origin = self.value(0 * weight, 0 * bias)
+            if (
+                self.kind == "ridge"
+                and value <= (100 * np.finfo(weight.dtype).eps) ** 2 * at_origin
+            ):
+                return None
+            gap = (value - min(self.optimum(), self.optimum((weight, bias)))) / abs(value)
+        return f"the gap is {gap:.1e}" if gap > 10 * self.tol else None
+
+
+def draw(seed):
+    rng = np.random.default_rng(seed)
+    torch.manual_seed(seed)
+
+    def chance(share):
+        return rng.random() < share
+
+    kind, tuned = rng.choice(list(LOSSES)), chance(0.7)
+    rows = int(rng.integers(6, 300) if chance(0.95) else rng.integers(2000, 9000))
+    width = int(rng.integers(1, 30 if tuned and chance(0.2) else 7))
+    outputs = int(rng.integers(2, 5)) if kind == "multiclass" else 1
+    x = rng.normal(size=(rows, width)) + 0.5 * rng.normal(size=(rows, 1))
+    if chance(0.2):
+        x *= rng.random(x.shape) < 0.3
+    z = x @ rng.normal(size=(width, outputs)) / width**0.5 - 4 * chance(0.15)
+    if kind == "multiclass":
+        y = (2 * z + rng.gumbel(size=z.shape)).argmax(1)
+        y[:outputs] = range(outputs)
+    elif kind == "binary":
+        y = 1.0 * (2 * z + rng.logistic(size=z.shape) > 0)
+        y[:2, 0] = 0, 1
+    elif kind == "poisson":
+        y = 1.0 * rng.poisson(np.exp(z / 2 + 1))
+        y[0] = 1
+    else:
+        y = z + 3 + 10 ** rng.uniform(-3, 0) * rng.normal(size=z.shape)
+
+    if width > 1 and chance(0.35):  # The signal lies in the difference of two columns.
+        x[:, 0] = x[:, 1] + 10 ** rng.uniform(-8, -1) * x[:, 0] * chance(0.8)
+    if chance(0.25):
+        x[-int(rng.integers(1, 4)) :] *= 1e4
+    if chance(0.4):
+        x += 10 ** rng.uniform(0, 9, width) * (rng.random(width) < 0.5)
+    if chance(0.5):
+        x *= 10 ** rng.uniform(-3, 3, width if chance(0.7) else 1)
+    weights = None
+    if chance(0.3):
+        heavy = np.where(rng.random(rows) < 3 / rows, 1e6, 1)
+        weights = heavy if chance(0.5) else 10 ** rng.uniform(-4, 4, rows)
+    dtype = np.float64 if chance(0.5) else np.float32
+    return Harsh(
+        kind=str(kind),
+        x=x.astype(dtype),
+        y=y if kind == "multiclass" else y.astype(dtype),
+        weights=weights,
+        outputs=outputs,
+        decay=0.0 if chance(0.3) else 10 ** rng.uniform(-8, 0),
+        tol=float(rng.choice([1e-3, 1e-4, 1e-6, 1e-6, 1e-8, 1e-10])),
+        sparse=chance(0.25),
+        tuned=tuned,
+        start=str(rng.choice(["zero", "random"])),
+    )

@@ -1,0 +1,121 @@
+"""What a few rows show about a model and its loss, before the first step through autograd."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.devices import RandomState
+from ..core.flat import FlatParameters
+from ..data.batch import Batch, numbered
+from ..data.shards import Ranks
+from ..tracing.coupling import loss_couples_rows, outputs_differ
+from ..tracing.row_losses import mean_loss
+from ..tracing.tape import Call, Tape
+from ..tracing.task import DEFAULT_BATCH, PROBE_ROWS, Task
+from ..tracing.validation import CLASS_LOSSES
+from .domain import value_or_nan
+from .graph import loss_gradient
+
+# The loss is checked on this share of the rows, but on no more than DEFAULT_BATCH.
+CHECKED_SHARE = 1 / 4
+# A layer of zeros gives all rows the same output, so for the checks it gets entries of this size.
+NUDGE = 0.01
+
+
+@dataclass(frozen=True)
+class Survey:
+    reached: list[bool]  # For each parameter, whether these rows use it.
+    row_bytes: float = 1.0
+    graph_bytes: float = 1.0
+    evidence: list[Any] = field(default_factory=list)  # The loss's calls, for the fingerprint.
+    is_random: bool = False
+    loss_couples_rows: bool = False
+    model_couples_rows: bool = False
+
+
+def survey(task: Task, parameters: FlatParameters) -> Survey:
+    (first, is_augmented), saved = task.first_rows, []
+    batch, random_state = task.fed(first), RandomState(parameters.tensors[0].device)
+    held = {
+        tensor.untyped_storage().data_ptr()
+        for tensor in task.model.state_dict().values()
+        if isinstance(tensor, Tensor) and tensor.layout == torch.strided
+    }
+
+    def measure(tensor: Tensor) -> Tensor:
+        if tensor.layout == torch.strided and tensor.untyped_storage().data_ptr() not in held:
+            saved.append(tensor.nbytes)
+        return tensor.detach()
+
+    calls: list[Call] = []
+    with torch.enable_grad():
+        with torch.autograd.graph.saved_tensors_hooks(measure, lambda tensor: tensor):
+            output = task.output(batch)
+        is_random = random_state.has_advanced()
+        loss = task.checked_loss(output, batch, calls.append)
+    is_random_loss = not is_random and random_state.has_advanced()
+    _check_all_targets(task, batch, calls)
+    reached = [piece is not None for piece in loss_gradient(loss, parameters)]
+    evidence: list[Any] = []
+    for call in calls:
+        constants = [a for a in (*call.args, *call.kwargs.values()) if isinstance(a, int | float)]
+        evidence += [call.name, repr(constants), list(call.kwargs.values())]
+
+    x, is_random = parameters.read(), is_random or is_augmented
+    noise = torch.arange(len(x), device=x.device).to(x).sin() * NUDGE
+    zeros = parameters.spread(float(not tensor.any()) for tensor in parameters.tensors)
+    in_loss = in_model = False
+    # A check may fail because the rows are not on the first axis. A fault in the data shows again
+    # in the first step, with its cause.
+    with parameters.holding(x + noise * zeros, x), torch.enable_grad():
+        if not is_random_loss:
+            in_loss = value_or_nan(lambda: _loss_couples_rows(task), False, Ranks())
+        if not (is_random or task.has_batch_statistics):
+            in_model = value_or_nan(lambda: _model_couples_rows(task), False, Ranks())
+    row_bytes = batch.nbytes / batch.size
+    graph_bytes = row_bytes + sum(saved) / batch.size
+    is_random = is_random or is_random_loss
+    return Survey(reached, row_bytes, graph_bytes, evidence, is_random, in_loss, in_model)
+
+
+def _check_all_targets(task: Task, batch: Batch, calls: list[Call]) -> None:
+    """Check all labels now: a sample might reach a wrong one only after parameters change."""
+    for call in calls:
+        check = task.target_checks.get(call.function)
+        if check and call.args[1:2] and call.args[1] is batch.target:
+            for first_row, other in numbered(task.rows.read(None, task.batch_size or 2**14)):
+                check(call, other.target, first_row)
+
+
+def _loss_couples_rows(task: Task) -> bool:
+    """The rows of each batch are spread over the data, which may be sorted."""
+    total = len(task.rows)
+    count = min(max(int(CHECKED_SHARE * total), PROBE_ROWS), DEFAULT_BATCH, total)
+    rows = torch.arange(count, device="cpu") * (total - 1) // max(count - 1, 1)
+    size = max(task.batch_size or 2 * PROBE_ROWS, 2)
+    groups = -(-count // size)
+
+    def mean(output: Any, target: Any, size: int) -> tuple[float, Tensor]:
+        calls: list[Call] = []
+        with Tape(calls.append, CLASS_LOSSES):
+            mass, loss = mean_loss(task.loss_fn, output, target, size, None, calls)
+        return mass, loss.detach()
+
+    batches = (b for k in range(groups) for b in task.rows.read(rows[k::groups], size))
+    return any(
+        loss_couples_rows(mean, task.output(batch), batch.target, batch.size)
+        for batch in map(task.fed, batches if task.rows.can_sample else ())
+        if batch.size > 1
+    )
+
+
+def _model_couples_rows(task: Task) -> bool:
+    if task.has_own_batches or not (few := task.fewer_rows):
+        return False
+    many = task.first_rows[0]
+    outputs = [task.output(task.fed(batch)) for batch in (many, few)]
+    return outputs_differ(outputs[0], many.size, outputs[1], few.size)

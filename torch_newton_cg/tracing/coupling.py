@@ -1,0 +1,60 @@
+"""Checks, by value, that a model and a loss treat each row by itself."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..data.batch import map_tensors, tensors_in
+
+# Sums in another order may differ by this many ulps.
+SUM_ULPS = 200
+# Outputs differ if they do by this share of their size. Kernels vary with the batch's size, and a
+# backbone may run in half precision.
+OUTPUT_SHARE = 0.03
+
+MeanLoss = Callable[[Any, Any, int], tuple[float, Tensor]]
+"""`(output, target, rows)`: the divisor of the mean, and the mean."""
+
+
+def rows_of(tree: Any, size: int, start: int, stop: int) -> Any:
+    """A span of `size` rows, from each tensor whose first axis runs over rows or their tokens."""
+
+    def part(tensor: Tensor) -> Tensor:
+        if not tensor.ndim or len(tensor) % size:
+            return tensor
+        return tensor[start * (len(tensor) // size) : stop * (len(tensor) // size)]
+
+    return map_tensors(part, tree)
+
+
+def loss_couples_rows(mean_loss: MeanLoss, output: Any, target: Any, size: int) -> bool:
+    """Whether the loss of a batch differs from the mean over two unequal parts of it."""
+    cut = (size + 2) // 3
+    whole = mean_loss(output, target, size)[1]
+    parts = [
+        mean_loss(
+            rows_of(output, size, start, stop), rows_of(target, size, start, stop), stop - start
+        )
+        for start, stop in ((0, cut), (cut, size))
+    ]
+    counted = [(mass, float(loss)) for mass, loss in parts if mass]
+    if not counted or not math.isfinite(whole):
+        return False
+    mean = sum(mass * loss for mass, loss in counted) / sum(mass for mass, _ in counted)
+    round_off = SUM_ULPS * torch.finfo(whole.dtype).eps * max(abs(loss) for _, loss in counted)
+    return not abs(mean - float(whole)) <= round_off
+
+
+def outputs_differ(among_many: Any, size: int, alone: Any, count: int) -> bool:
+    """Whether the first `count` of `size` rows have other outputs when they run by themselves."""
+    pairs = zip(tensors_in(rows_of(among_many, size, 0, count)), tensors_in(alone), strict=False)
+    return any(
+        (a - b).abs().max() > OUTPUT_SHARE * b.abs().max()
+        for a, b in pairs
+        if a.shape == b.shape and a.ndim and a.numel() and a.is_floating_point()
+    )

@@ -1,0 +1,52 @@
+"""Runs the part of a model that depends on its trained parameters in float64."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ..core.devices import converted, widened
+from ..core.flat import FlatParameters
+from ..data.batch import map_tensors, tensors_in
+
+CASTS = frozenset(("float", "half", "bfloat16", "to", "type", "type_as"))
+
+
+class Widening(TorchFunctionMode):
+    """Swaps the parameters for float64 copies, and widens whatever is combined with those.
+
+    The model is not changed, and a frozen backbone gives the very features that it always does.
+    """
+
+    def __init__(self, originals: FlatParameters) -> None:
+        super().__init__()
+        copies = [widened(p.detach()).clone().requires_grad_() for p in originals.tensors]
+        self.parameters = FlatParameters(copies)
+        self.copies = dict(zip(map(id, originals.tensors), copies, strict=True))
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        args, kwargs = map_tensors(lambda t: self.copies.get(id(t), t), (args, kwargs or {}))
+        if not any(t.dtype == torch.float64 for t in tensors_in((args, kwargs))):
+            return func(*args, **kwargs)
+        name = getattr(func, "__name__", "")
+        if name in CASTS and args[0].requires_grad:
+            result = func(*args, **kwargs)
+            return args[0] if torch.is_tensor(result) and result.is_floating_point() else result
+        if any(t.requires_grad for t in tensors_in((args, kwargs))):
+            # The tensor that a call changes in place must stay the same object.
+            kept = int(name == "__setitem__" or (name.endswith("_") and not name.endswith("__")))
+            rest, kwargs = map_tensors(self._widened, (args[kept:], kwargs))
+            args = (*args[:kept], *rest)
+        return func(*args, **kwargs)
+
+    def _widened(self, tensor: Tensor) -> Tensor:
+        like = self.parameters.tensors[0]
+        if tensor.is_floating_point():
+            return converted(tensor, like)
+        return tensor.to(like.device) if like.is_cpu else tensor

@@ -1,0 +1,90 @@
+"""What tells one problem from another, whatever the device, the path or the print options.
+
+Tensors that the user supplied are compared by a digest. Code, such as an activation or a constant
+in the loss, is compared by the losses that it gives.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.devices import RandomState
+from ..core.protocols import Meter
+from ..data.batch import checksum, tensors_in
+from ..data.loaders import LoaderRows
+from ..data.rows import TensorRows
+from ..optimizer.objectives import opened
+from ..optimizer.problem import task_of
+from .run import Run
+
+MULTIPLES = (1.0, 0.5, -0.25)  # The losses are taken at these multiples of the parameters.
+# Losses agree to this share on one kind of device, and to the second across devices.
+SAME_DEVICE, OTHER_DEVICE = 2e-5, 5e-3
+
+
+def digest(run: Run) -> str:
+    task = task_of(run.problem)
+    frozen, rows = [p for p in task.model.parameters() if not p.requires_grad], task.rows
+    items: list[Any] = [len(rows), checksum([frozen, task.weights])]
+    if isinstance(rows, TensorRows):
+        tensors = list(tensors_in((rows.whole.inputs, rows.whole.target, rows.subset)))
+        sparse = [tensor for tensor in tensors if tensor.layout == torch.sparse_csr]
+        places = [(t.crow_indices().long(), t.col_indices().long()) for t in sparse]
+        items += [checksum([tensors, places]), [tuple(tensor.shape) for tensor in tensors]]
+    elif isinstance(rows, LoaderRows) and rows.indices is not None:
+        keys = rows.indices.tolist() if isinstance(rows.indices, Tensor) else rows.indices
+        items.append(sorted(map(repr, keys)))
+    if not run.problem.tuned:  # The losses are taken without dropout.
+        rates = (getattr(m, "p", None) for m in task.model.modules() if m.training)
+        items += [rate for rate in rates if isinstance(rate, float) and rate]
+    return hashlib.sha256(repr(run.ranks.gather(items)).encode()).hexdigest()[:32]
+
+
+def losses(run: Run) -> list[float] | None:
+    """The mean loss at multiples of the current parameters, or None if it is random."""
+    task, x = task_of(run.problem), run.parameters.read()
+    random_state = RandomState(x.device)
+    with opened(run.problem, run.parameters.tensors) as objective:
+        is_random = objective.oracle.is_random
+    if is_random and (run.problem.tuned or task.shard.ranks.max(task.is_augmented)):
+        return None
+    dropping = [m for m in task.model.modules() if is_random and m.training]
+    dropping = [m for m in dropping if not hasattr(m, "track_running_stats")]
+    found, has_drawn = [], False
+    try:
+        for module in dropping:
+            module.training = False
+        for multiple in MULTIPLES:
+            run.parameters.write(multiple * x)
+            with opened(run.problem, run.parameters.tensors) as objective:
+                found.append(_loss(objective.oracle, objective.parameters.read()))
+                has_drawn |= random_state.has_advanced()
+    finally:
+        run.parameters.write(x)
+        for module in dropping:
+            module.training = True
+    return None if run.ranks.max(has_drawn) else found
+
+
+def _loss(oracle: Any, x: Tensor) -> float:
+    """A head's loss is cheap in float64, where the order of the sums does not matter."""
+    point = oracle.at(x, Meter(), np.random.default_rng(0))
+    if point.knows_each_row:
+        precise = point.precise()
+        return precise.value(precise.widened(x))[0]
+    return point.loss_or_nan()
+
+
+def agree(saved: list[float] | None, own: list[float] | None, same_device: bool) -> bool:
+    if saved is None or own is None:
+        return saved is own
+    share = SAME_DEVICE if same_device else OTHER_DEVICE
+    finite = [(a, b) for a, b in zip(saved, own, strict=True) if math.isfinite(a + b)]
+    scale = min((abs(a) for a, _ in finite[1:]), default=0.0)  # The first loss may be near zero.
+    return all(abs(a - b) <= share * max(abs(a), scale) for a, b in finite)
