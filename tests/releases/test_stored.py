@@ -18,6 +18,7 @@ from tests.releases import stored
 from tests.releases.stored import CLASSES, GRID
 from torch_newton_cg import Status, fit
 from torch_newton_cg.optimizer.state import FORMAT_VERSION, KEY
+from torch_newton_cg.training import checkpoint
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 PICKLES = pickle.loads((FIXTURES / "pickles_f1a2604.pkl").read_bytes())
@@ -94,8 +95,9 @@ def fit_grid(**options):
     return fit(nn.Linear(3, 3), F.cross_entropy, (GRID, CLASSES), weight_decay=0.1, **options)
 
 
-def test_a_checkpoint_of_format_1_resumes(tmp_path):
-    path = shutil.copy(FIXTURES / "checkpoint_v1.pt", tmp_path)
+@pytest.mark.parametrize("version", range(1, checkpoint.FORMAT_VERSION + 1))
+def test_checkpoints_of_every_format_resume(version, tmp_path):
+    path = shutil.copy(FIXTURES / f"checkpoint_v{version}.pt", tmp_path)
     saved = torch.load(path)["content"]["history"]
     result = fit_grid(checkpoint=path)
     assert [report.loss for report in result.history[:2]] == [report["loss"] for report in saved]
