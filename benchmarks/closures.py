@@ -58,19 +58,22 @@ def physics(data_dir: Path) -> None:
 
 
 def curves(data_dir: Path) -> None:
-    """Each curve from 20 far starts: how many end above the loss at the true parameters."""
+    """How many of 20 far starts end above the true parameters' loss, of those that do not overflow."""
     for name, curve in CURVES.items():
-        short = 0
+        short = starts = 0
         for seed in range(100, 120):
             residuals, p = curve.residuals(seed), nn.Parameter(curve.far_start(seed))
             optimizer = NewtonCG([p])
+            if not torch.autograd.grad(residuals(p).square().mean(), p)[0].isfinite().all():
+                continue
+            starts += 1
             for _ in range(300):
                 optimizer.step(lambda p=p, residuals=residuals: residuals(p).square().mean())
                 if optimizer.report.status is not Status.RUNNING:
                     break
             truth = residuals(p.new_tensor(curve.truth)).square().mean()
             short += not optimizer.report.loss <= 1.001 * truth
-        print(f"  {name}: {short} of 20 end short", flush=True)
+        print(f"  {name}: {short} of {starts} end short", flush=True)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-MODULES = [f"torch_newton_cg{suffix}" for suffix in ("", ".parts", ".theory", ".sklearn")]
+MODULES = [
+    f"torch_newton_cg{suffix}" for suffix in ("", ".losses", ".parts", ".theory", ".sklearn")
+]
 HEADER = "# API\n\nThis page is made from the docstrings by `python docs/make_api.py`."
 
 

@@ -4,7 +4,7 @@ The judge works on exactly centred columns, and evaluates a solution in NumPy's 
 """
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse
@@ -12,10 +12,18 @@ import scipy.special
 import torch
 from torch import nn
 
-from tests.problems import LOSSES
-from torch_newton_cg import Status, fit
+from tests import problems
+from torch_newton_cg import Status, fit, losses
 
 EPS = np.finfo(float).eps
+LOSSES = problems.LOSSES | {
+    "gamma": losses.GammaLoss(),
+    "tweedie": losses.TweedieLoss(1.5),
+    "negative binomial": losses.NegativeBinomialLoss(0.5),
+    "huber": nn.HuberLoss(delta=0.5),
+    "hinge": losses.SquaredHingeLoss(),
+    "custom": lambda z, y: (1 + (z - y).square()).sqrt().mean(),
+}
 
 
 def derivatives(kind, z, y):
@@ -34,6 +42,27 @@ def derivatives(kind, z, y):
         value, slope, bend = np.logaddexp(0, sign * z), sign * wrong, wrong * right
     elif kind == "poisson":
         value, slope, bend = np.exp(z) - y * z, np.exp(z) - y, np.exp(z)
+    elif kind == "gamma":
+        ratio = y * np.exp(-z)
+        value, slope, bend = z - np.log(y) + ratio - 1, 1 - ratio, ratio
+    elif kind == "tweedie":
+        up, down = np.exp(z / 2), np.exp(np.log(y) - z / 2)
+        value, slope, bend = 2 * (up + down) - 4 * np.sqrt(y), up - down, (up + down) / 2
+    elif kind == "negative binomial":
+        odds = z - np.log(2)
+        p, q = scipy.special.expit(odds), scipy.special.expit(-odds)
+        least = scipy.special.xlogy(y, y / (y + 2)) + 2 * np.log(2 / (y + 2))
+        value = y * np.logaddexp(0, -odds) + 2 * np.logaddexp(0, odds) + least
+        slope, bend = 2 * p - y * q, (y + 2) * p * q
+    elif kind == "huber":
+        slope = np.clip(z - y, -0.5, 0.5)
+        value, bend = slope * (z - y - slope / 2), np.where(slope == z - y, 1, 1e-9)
+    elif kind == "hinge":
+        miss = np.maximum(1 - y * z, 0)
+        value, slope, bend = miss**2, -2 * y * miss, 2.0 * (miss > 0)
+    elif kind == "custom":
+        value = np.sqrt(1 + (z - y) ** 2)
+        slope, bend = (z - y) / value, value**-3
     else:
         value, slope, bend = (z - y) ** 2, 2 * (z - y), np.full_like(z, 2)
     return value[:, 0], slope, np.sqrt(bend)[:, :, None]
@@ -51,6 +80,7 @@ class Harsh:
     sparse: bool
     tuned: bool
     start: str
+    l1: float = 0.0
 
     @property
     def shares(self):
@@ -62,10 +92,10 @@ class Harsh:
         with torch.no_grad():
             if self.start == "zero":
                 model.weight.zero_()
-            elif self.kind == "poisson":
+            elif self.kind == "poisson" and self.start == "random":
                 model.weight /= max(1.0, float(model(torch.from_numpy(self.x)).abs().max()) / 10)
         data = scipy.sparse.csr_matrix(self.x) if self.sparse else self.x, self.y
-        options = {"weight_decay": self.decay, "tol": self.tol, "tuned": self.tuned}
+        options = {"weight_decay": self.decay, "l1": self.l1, "tol": self.tol, "tuned": self.tuned}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             result = fit(model, LOSSES[self.kind], data, sample_weight=self.weights, **options)
@@ -74,23 +104,33 @@ class Harsh:
     def value(self, weight, bias):
         weight = weight.astype(np.longdouble)
         z = self.x.astype(np.longdouble) @ weight.T + bias
-        penalty = self.decay / 2 * np.square(weight).sum()
-        return float(self.shares @ derivatives(self.kind, z, self.y)[0] + penalty)
+        penalty = self.decay / 2 * np.square(weight).sum() + self.l1 * np.abs(weight).sum()
+        return float(
+            self.shares
+            @ derivatives(self.kind, z, self.y.astype(float) if self.outputs == 1 else self.y)[0]
+            + penalty
+        )
 
     def optimum(self, start=None):
-        """Newton's method, with each step from an SVD of the Hessian's root."""
+        """Newton's method, with each step from an SVD of the Hessian's root.
+
+        With an L1 penalty a step frees one zero, and weights that would change sign stop at zero.
+        """
         x, shares = self.x.astype(float), self.shares
         centre = np.median(x, 0)
         design = np.c_[x - centre, np.ones(len(x))]
         decay = np.tile(np.r_[np.full(len(centre), self.decay), 0], self.outputs)
+        l1 = np.tile(np.r_[np.full(len(centre), self.l1), 0], self.outputs)
+        y = self.y.astype(float) if self.outputs == 1 else self.y
         sizes = np.c_[np.abs(x), np.ones(len(x))]
 
         def expand(w):
             z = design @ w.reshape(self.outputs, -1).T
-            values, slopes, roots = derivatives(self.kind, z, self.y)
+            values, slopes, roots = derivatives(self.kind, z, y)
             gradient = (slopes.T * shares @ design).ravel() + decay * w
+            gradient += np.where(w, l1 * np.sign(w), -np.clip(gradient, -l1, l1))
             return (
-                shares @ values + decay @ w**2 / 2,
+                shares @ values + decay @ w**2 / 2 + l1 @ np.abs(w),
                 gradient,
                 roots * shares[:, None, None] ** 0.5,
             )
@@ -104,21 +144,28 @@ class Harsh:
             root = np.r_[root, np.diag(decay**0.5)]
             # In these units, a singular value near EPS is the rounding of the data itself.
             scale = np.sqrt((np.square(roots).sum(1).T @ sizes**2).ravel() + decay) + 1e-150
-            _, singular, basis = np.linalg.svd(np.linalg.qr(root / scale, "r"))
+            signs = np.sign(np.where(w, w, -gradient)) * (l1 > 0)
+            free = (l1 == 0) | (w != 0)
+            free[np.argmax(np.abs(gradient) / scale * ~free)] |= (gradient * ~free).any()
+            _, singular, basis = np.linalg.svd(np.linalg.qr(root * free / scale, "r"))
             basis = basis[singular > 200 * EPS] / singular[singular > 200 * EPS, None] / scale
-            step = -(basis @ gradient) @ basis
-            if self.kind == "multiclass":  # The mean over the classes is flat, or best at zero.
+            step = -(basis @ (gradient * free)) @ basis * free
+            # The mean over the classes is flat, or best at zero.
+            if self.kind == "multiclass" and not self.l1:
                 step -= np.tile((w + step).reshape(self.outputs, -1).mean(0), self.outputs)
             if not -step @ gradient > 1e-15 * abs(value) or abs(value) < 1e-40:
                 break
-            trials = ((t, expand(w + t * step)) for t in 0.5 ** np.arange(100))
+            ends = (w + t * step for t in 0.5 ** np.arange(100))
+            ends = (np.where(end * signs < 0, 0, end) for end in ends)
+            trials = ((end, expand(end)) for end in ends)
             better = next((trial for trial in trials if trial[1][0] < value), None)
             if better is None:
                 break
-            w, (value, gradient, roots) = w + better[0] * step, better[1]
+            w, (value, gradient, roots) = better
         w = w.reshape(self.outputs, -1).astype(np.longdouble)
         z = (x.astype(np.longdouble) - centre) @ w[:, :-1].T + w[:, -1]
-        return float(shares @ derivatives(self.kind, z, self.y)[0] + decay @ w.ravel() ** 2 / 2)
+        penalty = decay @ w.ravel() ** 2 / 2 + l1 @ np.abs(w.ravel())
+        return float(shares @ derivatives(self.kind, z, y)[0] + penalty)
 
     def false_status(self, result, weight, bias):
         """What is wrong with the status, or None."""
@@ -133,7 +180,7 @@ class Harsh:
             value = self.value(weight, bias)
             at_origin = self.value(0 * weight, 0 * bias)
             if (
-                self.kind == "ridge"
+                self.kind in ("ridge", "huber", "hinge", "gamma", "tweedie", "negative binomial")
                 and value <= (100 * np.finfo(weight.dtype).eps) ** 2 * at_origin
             ):
                 return None
@@ -148,7 +195,7 @@ def draw(seed):
     def chance(share):
         return rng.random() < share
 
-    kind, tuned = rng.choice(list(LOSSES)), chance(0.7)
+    kind, tuned = rng.choice(list(problems.LOSSES)), chance(0.7)
     rows = int(rng.integers(6, 300) if chance(0.95) else rng.integers(2000, 9000))
     width = int(rng.integers(1, 30 if tuned and chance(0.2) else 7))
     outputs = int(rng.integers(2, 5)) if kind == "multiclass" else 1
@@ -193,3 +240,23 @@ def draw(seed):
         tuned=tuned,
         start=str(rng.choice(["zero", "random"])),
     )
+
+
+def draw_family(seed):
+    """The same problems under the other losses, from any start, and half with an L1 penalty."""
+    problem, rng = draw(seed), np.random.default_rng([seed, 1])
+    kind, y = problem.kind, problem.y
+    if kind == "poisson":
+        kind = rng.choice(["poisson", "gamma", "tweedie", "negative binomial"])
+        if kind in ("gamma", "tweedie"):
+            y = rng.gamma(y + (kind == "gamma")) * 10 ** rng.uniform(-3, 6)
+    elif kind == "ridge":
+        kind, y = rng.choice(["ridge", "huber", "custom"]), y * 10 ** rng.uniform(-1, 2)
+    elif kind == "binary" and rng.random() < 0.5:
+        kind, y = "hinge", 2 * y - 1
+    start = "zero" if problem.start == "zero" else "default"
+    problem = replace(problem, kind=str(kind), y=y.astype(problem.y.dtype), start=start)
+    if rng.random() < 0.5 and kind != "multiclass":
+        return problem
+    decay = problem.decay * (rng.random() < 0.3)
+    return replace(problem, l1=10 ** rng.uniform(-6, 0), decay=decay, tuned=True)

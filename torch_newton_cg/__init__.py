@@ -9,7 +9,7 @@ from .optimizer.newton_cg import NewtonCG
 from .optimizer.problem import FiniteSum
 from .training.fitting import fit
 from .training.path import PathResult, fit_path
-from .training.run import FitResult
+from .training.result import FitResult
 
 _legacy.register_old_modules()
 

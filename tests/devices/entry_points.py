@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from tests.problems import make_problem
 from torch_newton_cg import FiniteSum, NewtonCG, TensorBoardHook, fit, fit_path, parts
+from torch_newton_cg.losses import GammaLoss
 from torch_newton_cg.sklearn import NewtonCGClassifier
 
 PROBLEM = make_problem("multiclass", rows=90, width=4, classes=3)
@@ -45,6 +46,15 @@ def audited(device, **options):
 def path(device):
     options = {"weight_decays": [1, 0.3, 0.1, 0.03], "validation": (X, Y)}
     return fit_path(head(device), F.cross_entropy, (X, Y), **options).validation_losses[-1]
+
+
+def halved_entropy(output, target):
+    return F.cross_entropy(output, target) / 2
+
+
+def standard_errors(device):
+    result = fit(head(device), F.cross_entropy, (X, Y), sample_weight=Y + 1)
+    return sum(result.standard_errors(robust)["weight"].sum().item() for robust in (False, True))
 
 
 def backbone(device, second=nn.Identity):
@@ -120,6 +130,13 @@ ENTRY_POINTS = {
     "audit": audited,
     "autograd audit": lambda device: audited(device, tuned=False),
     "path": path,
+    "lasso": lambda device: fitted(device, l1=0.02, offset=X[:, :3]),
+    "autograd offset": lambda device: fitted(device, tuned=False, offset=X[:, 0]),
+    "custom loss": lambda device: fitted(device, (X + 300, Y), loss_fn=halved_entropy),
+    "overflow": lambda device: fitted(
+        device, (1e3 * X, Y[:, None] + 1.0), head(device, 4, 1), GammaLoss()
+    ),
+    "standard errors": standard_errors,
     "backbone": backbone,
     "script": lambda device: backbone(device, nn.Softplus),
     "packed": lambda device: sequences(device, packs=True),

@@ -10,7 +10,7 @@ from torch import nn
 from torch.autograd.functional import hessian, jacobian
 
 from tests.helpers import as_function, ask_point, flat, mlp
-from torch_newton_cg import FiniteSum
+from torch_newton_cg import FiniteSum, losses
 from torch_newton_cg.core.protocols import Sample
 from torch_newton_cg.linear import features
 
@@ -50,6 +50,15 @@ CASES = {
     ),
     "squared": (nn.MSELoss(), 3, lambda: uniform(3)),
     "poisson": (nn.PoissonNLLLoss(full=True), 3, lambda: (5 * uniform(3)).round()),
+    "gamma": (losses.GammaLoss(), 3, lambda: uniform(3) + 0.1),
+    "tweedie": (losses.TweedieLoss(1.3), 3, lambda: (3 * uniform(3)).round()),
+    "tweedie at 1": (losses.TweedieLoss(1), 1, lambda: (3 * uniform(1)).round()),
+    "negative binomial": (losses.NegativeBinomialLoss(0.3), 3, lambda: (5 * uniform(3)).round()),
+    "huber": (nn.HuberLoss(delta=0.4), 3, lambda: uniform(3)),
+    "smooth l1": (nn.SmoothL1Loss(beta=0.4), 3, lambda: uniform(3)),
+    "squared hinge": (losses.SquaredHingeLoss(), 3, lambda: 2 * uniform(3).round() - 1),
+    "custom": (lambda z, y: (z - y).cosh().log().mean(), 3, lambda: uniform(3)),
+    "custom, coupled": (lambda z, y: (z.logsumexp(1) - z[:, 0] * y).mean(), 3, uniform),
 }
 
 
@@ -125,7 +134,20 @@ def test_a_graph_is_built_once_for_all_products():
 
 
 @pytest.mark.parametrize(
-    "case", ["cross-entropy", "all options", "multi-label", "squared", "poisson"]
+    "case",
+    [
+        "cross-entropy",
+        "all options",
+        "multi-label",
+        "squared",
+        "poisson",
+        "gamma",
+        "tweedie",
+        "negative binomial",
+        "huber",
+        "squared hinge",
+        "custom",
+    ],
 )
 def test_kappa_bounds_every_row(case):
     loss_fn, outputs, targets = CASES[case]

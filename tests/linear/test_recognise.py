@@ -1,4 +1,4 @@
-"""Whatever the tuned path does not know exactly gets the right answer through autograd."""
+"""Any loss of single rows takes the tuned path. Either path gives the right answer."""
 
 import copy
 
@@ -60,13 +60,13 @@ def lbfgs_optimum(model, loss_fn, x, y, weight_decay):
         (lambda: Doubled(8, 4), F.cross_entropy, False),
         (lambda: hooked(nn.Linear(8, 4)), F.cross_entropy, False),
         (lambda: hooked(nn.Sequential(nn.Linear(8, 4))), F.cross_entropy, False),
-        (lambda: nn.Linear(8, 4), hooked(nn.CrossEntropyLoss()), False),
-        (lambda: nn.Linear(8, 4), Tempered(), False),
-        (lambda: nn.Linear(8, 4), lambda z, y: 5 * F.cross_entropy(z, y), False),
-        (lambda: nn.Linear(8, 4), lambda z, y: F.cross_entropy(z.mul_(2), y), False),
+        (lambda: nn.Linear(8, 4), hooked(nn.CrossEntropyLoss()), True),
+        (lambda: nn.Linear(8, 4), Tempered(), True),
+        (lambda: nn.Linear(8, 4), lambda z, y: 5 * F.cross_entropy(z, y), True),
+        (lambda: nn.Linear(8, 4), lambda z, y: F.cross_entropy(z.mul_(2), y), True),
         (lambda: nn.Sequential(nn.Linear(8, 4), nn.LogSoftmax(1)), F.nll_loss, False),
-        (lambda: nn.Linear(8, 1), lambda z, y: (z[:, 0] - y).cosh().log().mean(), False),
-        (lambda: nn.Linear(8, 4), nn.MultiMarginLoss(p=2), False),
+        (lambda: nn.Linear(8, 1), lambda z, y: (z[:, 0] - y).cosh().log().mean(), True),
+        (lambda: nn.Linear(8, 4), nn.MultiMarginLoss(p=2), True),
     ],
 )
 @pytest.mark.filterwarnings("ignore:The loss has no second derivative")

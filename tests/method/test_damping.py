@@ -15,9 +15,15 @@ def damp(*records, curvature=CURVATURE, slope=GRADIENT, **changes):
 
 
 def test_the_shift_follows_the_formula():
-    damped = damp(LastStep(best_length=0.7))  # sqrt((36 / 4 + 1600 / 100) / 25) is 1.
+    # sqrt((36 / 4 + 1600 / 100) / 25) is 1.
+    damped = damp(LastStep(best_length=0.7), x=torch.zeros(2).double())
     assert damped.strength == pytest.approx(0.1)
     assert damped.shift.tolist() == pytest.approx([0.4, 10.0])
+
+
+def test_few_parameters_change_by_a_quarter_of_themselves_at_first():
+    damped = damp(LastStep(best_length=0.7), x=torch.tensor([2.0, -10.0]).double())
+    assert damped.shift.tolist() == pytest.approx([0.4 + 4 * 6 / 2, 10 + 4 * 40 / 10])
 
 
 def test_the_strength_has_no_units():

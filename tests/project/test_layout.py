@@ -11,8 +11,8 @@ PACKAGE = Path(torch_newton_cg.__file__).parent
 FILES = {str(path.relative_to(PACKAGE)): path for path in sorted(PACKAGE.rglob("*.py"))}
 # A layer may import those after it.
 LAYERS = (
-    "__init__ _legacy parts theory sklearn training monitoring optimizer batch linear autograd "
-    "tracing method data core"
+    "__init__ _legacy parts theory sklearn losses training monitoring optimizer batch linear "
+    "autograd tracing method data core"
 ).split()
 
 

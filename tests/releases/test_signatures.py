@@ -3,11 +3,14 @@
 import importlib
 import inspect
 import json
+import re
 from pathlib import Path
 
 import pytest
 
-MODULES = [f"torch_newton_cg{suffix}" for suffix in ("", ".parts", ".theory", ".sklearn")]
+MODULES = [
+    f"torch_newton_cg{suffix}" for suffix in ("", ".losses", ".parts", ".theory", ".sklearn")
+]
 RELEASED = json.loads((Path(__file__).parent.parent / "fixtures/signatures.json").read_text())
 
 
@@ -39,10 +42,13 @@ def test_a_released_name_takes_its_released_arguments(path):
     found = find(path)
     if RELEASED[path] is None:  # It is not called: a property, a status or a warning.
         return
-    released, released_keywords = split(RELEASED[path].split(", ") if RELEASED[path] else [])
+    released, released_keywords = split(
+        re.split(r", (?![^(]*\))", RELEASED[path]) if RELEASED[path] else []
+    )
     positional, keywords = split(arguments(found))
     assert positional[: len(released)] == released
-    assert set(released_keywords) <= {*positional, *keywords}
+    names = {argument.partition("=")[0] for argument in keywords}  # One may gain a default.
+    assert set(released_keywords) <= {*positional, *keywords, *names}
     added = {*positional, *keywords} - {*released, *released_keywords}
     assert all("=" in argument or argument.startswith("*") for argument in added)
 

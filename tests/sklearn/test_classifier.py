@@ -1,23 +1,26 @@
+import inspect
 import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from sklearn.datasets import load_digits
+from sklearn.datasets import load_digits, load_wine
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GridSearchCV
+from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
+from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from torch_newton_cg.sklearn import NewtonCGClassifier
+from torch_newton_cg.sklearn import NewtonCGClassifier, NewtonCGClassifierCV
 
 X, DIGITS = (array[:300] for array in load_digits(return_X_y=True))
 
 
-@parametrize_with_checks([NewtonCGClassifier()])
+@parametrize_with_checks(
+    [NewtonCGClassifier(), NewtonCGClassifier(l1_ratio=0.5), NewtonCGClassifierCV([0.1, 1], cv=2)]
+)
 def test_estimator_checks(estimator, check):
     check(estimator)
 
@@ -67,3 +70,85 @@ def test_warm_start_goes_on_from_an_unconverged_fit():
         estimator.fit(X, DIGITS)
     estimator.set_params(max_iter=100).fit(X, DIGITS)
     assert estimator.n_iter_[0] < NewtonCGClassifier().fit(X, DIGITS).n_iter_[0]
+
+
+WINE, CULTIVARS = load_wine(return_X_y=True)
+SCALED = StandardScaler().fit_transform(WINE) + 0.3
+
+
+def test_it_takes_every_argument_of_logistic_regression():
+    assert set(inspect.signature(LogisticRegression).parameters) <= set(
+        NewtonCGClassifier().get_params()
+    )
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:Inconsistent values")
+@pytest.mark.parametrize(
+    ("classes", "options"),
+    [
+        (2, {"l1_ratio": 1.0, "solver": "saga"}),
+        (3, {"l1_ratio": 1.0, "solver": "saga"}),
+        (3, {"l1_ratio": 0.4, "solver": "saga", "fit_intercept": False}),
+        (2, {"penalty": "l1", "solver": "saga"}),
+        (2, {"solver": "liblinear", "dual": True}),
+        (2, {"solver": "liblinear", "intercept_scaling": 3.0, "l1_ratio": 1.0}),
+        (3, {"solver": "newton-cg", "intercept_scaling": 3.0, "n_jobs": 2, "verbose": 0}),
+    ],
+)
+def test_its_arguments_describe_the_same_problem(classes, options):
+    y, options = CULTIVARS % classes, options | {"C": 0.2}
+    ours = NewtonCGClassifier(**options).fit(SCALED, y)
+    theirs = LogisticRegression(tol=1e-10, max_iter=10**5, random_state=0, **options).fit(SCALED, y)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-6)
+    np.testing.assert_allclose(ours.predict_proba(SCALED), theirs.predict_proba(SCALED), atol=1e-6)
+    assert np.array_equal(ours.coef_ == 0, theirs.coef_ == 0)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"solver": "liblinear"}, {"solver": "adam"}, {"penalty": "l3"}, {"l1_ratio": 2}, {"tol": -1}],
+)
+def test_wrong_arguments_are_refused(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        NewtonCGClassifier(**options).fit(WINE, CULTIVARS)
+
+
+def test_an_overridden_argument_draws_a_warning():
+    with pytest.warns(UserWarning, match="overrides l1_ratio"):
+        NewtonCGClassifier(penalty="l2", l1_ratio=0.5).fit(WINE, CULTIVARS)
+
+
+def test_separable_classes_without_a_penalty_draw_a_warning():
+    with pytest.warns(ConvergenceWarning, match="NO_MINIMISER"):
+        NewtonCGClassifier(penalty=None).fit(WINE, CULTIVARS)
+
+
+def test_an_offset_acts_as_a_fixed_coefficient():
+    y = CULTIVARS == 1
+    plain = NewtonCGClassifier().fit(WINE, y)
+    shifted = NewtonCGClassifier().fit(WINE, y, offset=np.full(len(y), 3.0))
+    assert shifted.intercept_ == pytest.approx(plain.intercept_ - 3)
+    assert shifted.predict_proba(WINE, 3.0) == pytest.approx(plain.predict_proba(WINE))
+    scores = (NewtonCGClassifierCV(3).fit(WINE, y, offset=o).scores_ for o in (None, 3.0))
+    assert np.array_equal(*scores)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_cross_validation_matches_scikit_learns():
+    options = {"Cs": [10, 0.01, 0.3], "cv": 3, "scoring": "neg_log_loss"}
+    ours = NewtonCGClassifierCV(**options).fit(WINE, CULTIVARS)
+    theirs = LogisticRegressionCV(solver="newton-cholesky", tol=1e-12, **options).fit(
+        WINE, CULTIVARS
+    )
+    np.testing.assert_allclose(ours.scores_[:, 0], theirs.scores_[0], rtol=1e-6)
+    assert ours.C_ == theirs.C_[0]
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-6)
+
+
+def test_cross_validation_sweeps_l1_ratios():
+    search = NewtonCGClassifierCV([0.01, 1], l1_ratios=[0, 1], cv=2, scoring="neg_log_loss")
+    search.fit(X, DIGITS)
+    alone = NewtonCGClassifier(1, l1_ratio=1)
+    expected = cross_val_score(alone, X, DIGITS % 3, cv=2, scoring="neg_log_loss")
+    assert search.coefs_paths_.shape == (2, 2, 2, 10, 65)
+    assert search.fit(X, DIGITS % 3).scores_[:, 1, 1] == pytest.approx(expected, rel=1e-4)

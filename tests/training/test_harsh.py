@@ -4,24 +4,24 @@ import os
 
 import pytest
 
-from tests.harsh import draw
+from tests.harsh import draw, draw_family
 from torch_newton_cg import Status
 
-CASES, PARTS = int(os.environ.get("HARSH_CASES", 200)), 2
+CASES = int(os.environ.get("HARSH_CASES", 150))
 # Each of these once ended with a false status.
-HARD_SEEDS = [343, 1755, 1813, 1983, 2444, 2770, 3023, 3095, 3207, 3423, 4032]
+HARD_SEEDS = [343, 1755, 1813, 1983, 2444, 2770, 3023, 3095, 3207, 3423, 4032, 8809]
 
 
-def ending(seed):
+def ending(seed, draw=draw):
     problem = draw(seed)
     result, weight, bias = problem.solve()
     assert problem.false_status(result, weight, bias) is None, f"Seed {seed}: {result}"
     return problem.x.dtype, result.status
 
 
-@pytest.mark.parametrize("part", range(PARTS))
-def test_no_status_is_false_and_float64_converges(part):
-    endings = [ending(seed) for seed in range(part, CASES, PARTS)]
+@pytest.mark.parametrize("draw", [draw, draw_family])
+def test_no_status_is_false_and_float64_converges(draw):
+    endings = [ending(seed, draw) for seed in range(CASES)]
     converged = [status is Status.CONVERGED for dtype, status in endings if dtype == "float64"]
     assert sum(converged) >= 0.95 * len(converged)
 
@@ -29,3 +29,8 @@ def test_no_status_is_false_and_float64_converges(part):
 @pytest.mark.parametrize("seed", HARD_SEEDS)
 def test_hard_draws_converge(seed):
     assert ending(seed)[1] is Status.CONVERGED
+
+
+@pytest.mark.parametrize("seed", [512, 620, 7106, 8144])
+def test_draws_beyond_their_dtype_claim_nothing_false(seed):
+    ending(seed)

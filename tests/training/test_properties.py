@@ -1,4 +1,4 @@
-"""Drawn problems. `PROPERTY_CASES=2000 pytest tests/training/test_properties.py` is the full run."""
+"""Drawn problems. `PROPERTY_CASES=2000` is the full run."""
 
 import os
 from dataclasses import replace

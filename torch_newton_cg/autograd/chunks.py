@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..core.devices import converted
 from ..core.flat import FlatParameters
 from ..core.protocols import Sample
 from ..data.batch import Batch, numbered
@@ -19,6 +20,7 @@ from ..data.rows import TensorRows
 from ..tracing.row_losses import mean_loss
 from ..tracing.script import Script, record
 from ..tracing.task import PROBE_ROWS, Task
+from ..tracing.validation import check_offset_shape
 from ..tracing.widening import Widening
 from .graph import Graph, Recording, loss_gradient
 from .survey import Survey, survey
@@ -33,7 +35,20 @@ PRODUCT_OVERHEAD = 3
 class Chunk:
     batch: Batch
     weights: Tensor | None
+    offsets: Tensor | None
     script: Script | None = None  # If there is one, it replaces the model and its inputs.
+
+
+def _of_rows(values: Tensor | None, rows: Tensor | slice | None) -> Tensor | None:
+    return values if values is None or rows is None else values[rows]
+
+
+def _shifted(output: Any, offsets: Tensor) -> Tensor:
+    if not isinstance(output, Tensor) or output.shape[:1] != offsets.shape[:1]:
+        raise TypeError("An offset needs a model whose output is a tensor, with the rows first.")
+    check_offset_shape(offsets, output.shape[1:].numel())
+    shape = output.shape if offsets.numel() == output.numel() else (-1, *[1] * (output.ndim - 1))
+    return output + converted(offsets, output).reshape(shape)
 
 
 class Chunks:
@@ -86,19 +101,21 @@ class Chunks:
         if rows is None and most_rows is None and self.scripts is not None:
             yield from self.scripts
             return
-        weights = task.weights if rows is None or task.weights is None else task.weights[rows]
+        weights, offsets = (_of_rows(t, rows) for t in (task.weights, task.offsets))
+        is_matched = not (weights is offsets is None)
         size = min(self.chunk_rows, most_rows or self.chunk_rows)
         count, end = len(task.rows) if rows is None else len(rows), 0
         while task.has_batch_statistics and count > size > 2 and count % size == 1:
             size -= 1  # BatchNorm cannot take a last chunk of one row.
         for start, batch in numbered(task.rows.read(rows, size)):
-            if weights is not None and (end := start + batch.size) > count:
+            if (end := start + batch.size) > count and is_matched:
                 break
-            yield Chunk(batch, None if weights is None else weights[start:end])
-        if weights is not None and end != count:
+            span = slice(start, end)
+            yield Chunk(batch, _of_rows(weights, span), _of_rows(offsets, span))
+        if is_matched and end != count:
             raise ValueError(
-                "The loader's collate_fn changes the number of rows, so their weights cannot be "
-                "matched to them. Filter or expand the rows in the data set instead."
+                "The loader's collate_fn changes the number of rows, so weights or offsets cannot "
+                "be matched to them. Filter or expand the rows in the data set instead."
             )
 
     def evaluate(self, chunk: Chunk) -> tuple[float, Graph]:
@@ -107,6 +124,7 @@ class Chunks:
         batch = task.fed(chunk.batch)
         with recording.tape, self.mode:
             output = chunk.script.run() if chunk.script else task.output(batch)
+            output = output if chunk.offsets is None else _shifted(output, chunk.offsets)
             mass, loss = mean_loss(
                 task.loss_fn, output, batch.target, batch.size, chunk.weights, recording.calls
             )
@@ -153,7 +171,7 @@ class Chunks:
             own = script(chunk.batch)
             if not own or (held := held + own.nbytes) > task.memory_budget:
                 return None
-            scripts.append(Chunk(replace(chunk.batch, inputs=()), chunk.weights, own))
+            scripts.append(replace(chunk, batch=replace(chunk.batch, inputs=()), script=own))
         return scripts
 
     def _used(self, reached: list[bool]) -> list[bool]:

@@ -35,23 +35,29 @@ class Source:
     weights: Tensor | None
     places: Tensor | None  # Each row's place among all those given, if some were left out.
     given: int
+    offsets: Tensor | None
 
 
-def read_source(data: Any, sample_weight: Any, memory_budget: int) -> Source:
+def read_source(data: Any, sample_weight: Any, memory_budget: int, offset: Any = None) -> Source:
     if isinstance(data, IterableDataset):
         data = DataLoader(data, batch_size=ITERABLE_BATCH)
     if isinstance(data, list) and len(data) == 2 and all(hasattr(d, "shape") for d in data):
         data = tuple(data)  # Any other list is a data set of rows.
-    rows, covered = _rows(data, memory_budget, needs_order=sample_weight is not None)
+    rows, covered = _rows(data, memory_budget, needs_order=not (sample_weight is offset is None))
     given, weights, places = len(rows), covered.weights, None
     if sample_weight is not None:
-        own = _matched(_checked_weights(sample_weight), data, covered, given)
+        own = _matched("sample_weight", _checked_weights(sample_weight), data, covered, given)
         weights = own if weights is None else weights * own
     check_complete(data, None if weights is None else weights > 0)
+    offsets = None
+    if offset is not None:
+        offsets = _matched("offset", _numbers(offset), data, covered, given)
+        _check_offsets(offsets, weights)
     if weights is not None and not weights.all():
         places = weights.nonzero()[:, 0]
         rows, weights = rows.only(places), weights[places]
-    return Source(rows, weights, places, given)
+        offsets = None if offsets is None else offsets[places]
+    return Source(rows, weights, places, given, offsets)
 
 
 def _rows(data: Any, memory_budget: int, needs_order: bool) -> tuple[Rows, Coverage]:
@@ -127,8 +133,8 @@ def _read_once(loader: Iterable[Any], memory_budget: int, needs_order: bool) -> 
         raise ValueError("The loader yields single rows and not batches. Give it a batch_size.")
     if again and again != list(map(_checksum, batches)):
         raise ValueError(
-            "This loader yields other batches in each epoch, so sample_weight cannot be matched "
-            "to its rows. Turn off its shuffling."
+            "This loader yields other batches in each epoch, so sample_weight or offset cannot be "
+            "matched to its rows. Turn off its shuffling."
         )
     return BatchRows(batches)
 
@@ -137,9 +143,23 @@ def _checksum(batch: Batch) -> int:
     return checksum((batch.inputs, batch.target))
 
 
+def _numbers(given: Any) -> Tensor:
+    numbers = as_tensors(list(given) if isinstance(given, tuple) else given)
+    return numbers.cpu().to(torch.float64, copy=True)
+
+
+def _check_offsets(offsets: Tensor, weights: Tensor | None) -> None:
+    wrong = ~offsets.isfinite().reshape(len(offsets), offsets.shape[1:].numel()).all(1)
+    wrong = wrong if weights is None else wrong & (weights > 0)
+    if wrong.any():
+        raise ValueError(
+            f"offset must be finite, but row {int(wrong.nonzero()[0])} has {offsets[wrong][0].tolist()}. "
+            "Drop a row with no exposure, or give it the weight 0."
+        )
+
+
 def _checked_weights(sample_weight: Any) -> Tensor:
-    weights = as_tensors(list(sample_weight) if isinstance(sample_weight, tuple) else sample_weight)
-    weights = weights.cpu().to(torch.float64, copy=True)
+    weights = _numbers(sample_weight)
     wrong = ~(weights.isfinite() & (weights >= 0)).flatten()
     if wrong.any():
         row = int(wrong.nonzero()[0])
@@ -150,20 +170,20 @@ def _checked_weights(sample_weight: Any) -> Tensor:
     return weights
 
 
-def _matched(weights: Tensor, data: Any, covered: Coverage, rows: int) -> Tensor:
-    """Weights belong to the data set's indices, or else to the rows in the loader's order."""
-    keys = covered.keys
-    is_by_index = isinstance(keys, Tensor) and weights.shape == (_length(data),)
-    if isinstance(keys, Tensor) and is_by_index and (keys < len(weights)).all():
-        return weights[keys]
-    if weights.shape != (rows,):
+def _matched(name: str, values: Tensor, data: Any, covered: Coverage, rows: int) -> Tensor:
+    """Values belong to the data set's indices, or else to the rows in the loader's order."""
+    keys, shape = covered.keys, values.shape[:1] if name == "offset" else values.shape
+    is_by_index = isinstance(keys, Tensor) and shape == (_length(data),)
+    if isinstance(keys, Tensor) and is_by_index and (keys < len(values)).all():
+        return values[keys]
+    if shape != (rows,):
         raise ValueError(
-            f"sample_weight must hold one number for each of the {rows} rows, but has shape "
-            f"{tuple(weights.shape)}."
+            f"{name} must hold one number for each of the {rows} rows, but has shape "
+            f"{tuple(values.shape)}."
         )
     if covered.is_shuffled:
         raise ValueError(
-            "The loader shuffles a part of its data set, so sample_weight cannot be matched to "
-            "its rows. Give one weight for each index of the whole data set, or use a Subset."
+            f"The loader shuffles a part of its data set, so {name} cannot be matched to its "
+            "rows. Give one for each index of the whole data set, or use a Subset."
         )
-    return weights
+    return values

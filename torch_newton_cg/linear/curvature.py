@@ -110,7 +110,7 @@ class HeadCurvature:
         return [weights.sum(1, keepdim=True), *(b.transposed_times(weights) for b in blocks)]
 
     def approximated(self, shift: Tensor, rough: bool) -> HeadCurvature:
-        head, softmax = self.head, self.hessians.coupled
+        head, softmax = self.head, self.hessians.softmax
         thinning, speed = None, 0.0
         if rough and softmax and may_thin(head, self.size):
             thinning = Thinning(head, softmax, self.row_diagonals, self.masses)

@@ -26,6 +26,9 @@ UNEVEN_COLUMNS, FEW_NUMBERS = 1e6, 2**20
 # Columns are checked with all rows weighed alike. That fails once most rows have lost their
 # curvature, as on nearly separable data: here, all but this share of it.
 SATURATED = 0.01
+# With few rows, the curvature may rest on a handful that one more step would fit: under a piecewise
+# loss, or if some classes are separable and the penalty is below this share of a column's variance.
+NO_PENALTY = 1e-5
 
 
 def is_doubtful(
@@ -45,6 +48,9 @@ def is_doubtful(
         if excess > allowed:
             return True
     ridge = head.as_matrix(decay).amin(0) / mass  # The penalty, as a variance of each column.
+    is_small = head.shard.total * head.width * head.outputs <= FEW_NUMBERS
+    if is_small and (head.loss.is_piecewise or (ridge[: head.width] < NO_PENALTY * spread).any()):
+        return True
     hidden = max(HIDDEN_ULPS * eps, HIDDEN_FROM_SAMPLES if is_factored else HIDDEN_FROM_CG)
     return _has_heavy_rows(head, ridge) or _has_weak_direction(head, squares, ridge, hidden)
 

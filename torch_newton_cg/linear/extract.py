@@ -6,7 +6,7 @@ import contextlib
 import itertools
 import tempfile
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,20 +17,17 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 
 from ..core.devices import RandomState, converted
-from ..core.flat import FlatParameters, wide_sum
 from ..data.batch import Batch, numbered
 from ..data.feed import Feed
 from ..data.loaders import LoaderRows
 from ..data.rows import TensorRows
 from ..tracing.coupling import outputs_differ
 from ..tracing.task import DEFAULT_BATCH, Task
+from .custom import UserLoss
+from .examine import examine
 from .families import FAMILIES
-from .families.base import Family, Options, RowLoss
 from .features import DenseFeatures, Features, StreamedFeatures
-from .head import Head
-from .oracle import LinearOracle
-from .recognise import Reading, find_head, read_batch
-from .rounded import rounding_budget
+from .recognise import Reading, read_batch
 from .sparse import SparseFeatures
 
 
@@ -42,54 +39,8 @@ class Extract:
     is_random: bool = False
 
 
-def linear_oracle(task: Task, parameters: Sequence[Tensor]) -> LinearOracle | None:
-    """The tuned oracle, or None if on any rank the model is not provably a linear head."""
-    layer = find_head(task, parameters)
-    if layer is None:
-        return None
-    ranks = task.shard.ranks
-    with ranks.together():
-        extract = _extract(task, layer)
-    if not all(ranks.gather(extract is not None)) or extract is None:
-        return None
-    # A rank with no rows has not called the loss, so it gets the details from another rank.
-    first = extract.first
-    mine = first and (first.loss, first.options, first.target[:0].cpu(), extract.features.sparse)
-    function, options, no_targets, sparse = next(filter(None, ranks.gather(mine)))
-    features, target = extract.features, extract.target
-    if first is None:
-        empty = layer.weight.new_zeros(0, layer.in_features)
-        target = no_targets
-        features = SparseFeatures(empty.to_sparse_csr(), empty) if sparse else features
-
-    loss = _row_loss(FAMILIES[function], options, target, task, layer)
-    trained = [p for p in layer.parameters() if p.requires_grad]
-    budget = rounding_budget(layer.weight, task.memory_budget, ranks)
-    head = Head(features, loss, layer.weight, layer.bias, len(trained) == 2, task.shard, budget)
-    is_random = bool(ranks.max(extract.is_random))
-    evidence = [function.__name__, repr(options), target]
-    return LinearOracle(head, FlatParameters(trained), task.fingerprint(evidence), is_random)
-
-
-def _row_loss(
-    family: Family, options: Options, target: Tensor, task: Task, layer: nn.Linear
-) -> RowLoss:
-    """The family's loss, scaled so that its plain mean over all ranks' rows is the user's loss."""
-    shard, one = task.shard, layer.weight.detach().new_ones(())
-    row_weights = one if task.weights is None else converted(task.weights, one)
-    options = {k: v.to(one) if isinstance(v, Tensor) else v for k, v in options.items()}
-    with shard.ranks.together():
-        loss, counted = family.row_loss(options, target, row_weights, layer.out_features)
-    (mass,) = shard.ranks.total(wide_sum(counted) * (1 if counted.ndim else shard.length))
-    if not mass > 0:
-        raise ValueError(
-            "No row counts in the loss: every label is ignore_index or has the weight 0. "
-            "Check the labels and the weights."
-        )
-    return loss.scaled(shard.total / mass)
-
-
-def _extract(task: Task, layer: nn.Linear) -> Extract | None:
+def extract_features(task: Task, layer: nn.Linear) -> Extract | None:
+    """None if the model is not provably a linear head on them."""
     rows, like = task.rows, layer.weight.detach()
     if not len(rows):
         return Extract(DenseFeatures(like[:0], like), like[:0], None)
@@ -108,7 +59,7 @@ def _extract(task: Task, layer: nn.Linear) -> Extract | None:
         is_random = random_state.has_advanced() or task.is_augmented
         if first is None or not (first.direct or first.features.layout == torch.strided):
             return None
-        if not _reproduces(first, layer):
+        if not _reproduces(task, first, layer):
             return None
         if first.direct and isinstance(rows, TensorRows):
             return _in_place(rows, first, like)
@@ -146,13 +97,20 @@ def _batches(task: Task) -> Iterator[Batch]:
     yield from rows.stream(rest, size) if isinstance(rows, LoaderRows) else rows.read(rest, size)
 
 
-def _reproduces(reading: Reading, layer: nn.Linear) -> bool:
-    """Whether our closed form gives the loss that the model itself has given."""
+def _reproduces(task: Task, reading: Reading, layer: nn.Linear) -> bool:
+    """Whether the features, and our form of the loss, give the value that the model has given."""
     one = layer.weight.detach().new_ones(())
-    options = {k: v.to(one) if isinstance(v, Tensor) else v for k, v in reading.options.items()}
-    loss, counted = FAMILIES[reading.loss].row_loss(options, reading.target, one, len(layer.weight))
-    values = loss.expand(F.linear(reading.features, layer.weight, layer.bias).T.contiguous())[0]
-    mass = counted.expand(len(values)).sum()
+    logits = F.linear(reading.features, layer.weight, layer.bias).T.contiguous()
+    if reading.loss is None:
+        user = UserLoss(task.loss_fn, reading.options["shape"], one.dtype)
+        if not examine(task, user, reading.target, logits):
+            return False
+        values, mass = user.mean(logits, reading.target.movedim(0, -1)), one
+    else:
+        options = {k: v.to(one) if isinstance(v, Tensor) else v for k, v in reading.options.items()}
+        loss, counted = FAMILIES[reading.loss].row_loss(options, reading.target, one, len(logits))
+        values = loss.expand(logits)[0]
+        mass = counted.expand(len(values)).sum()
     # A well fitted row's loss has an absolute error in torch's formulas, and not a relative one.
     round_off = torch.finfo(one.dtype).eps ** 0.5 * (1 + values.abs().sum() / mass)
     return not abs(values.sum() / mass - reading.value) > round_off
@@ -220,7 +178,7 @@ def _store(
         for batch in rows.stream(sample, task.batch_size or DEFAULT_BATCH):
             yield converted(batch.inputs[0].reshape(batch.size, -1), like)
 
-    return Extract(StreamedFeatures(read, shape), torch.cat(targets), first)
+    return Extract(StreamedFeatures(read, shape, like), torch.cat(targets), first)
 
 
 def _on_disk(shape: tuple[int, int], like: Tensor) -> Tensor:
@@ -241,7 +199,8 @@ def _on_disk(shape: tuple[int, int], like: Tensor) -> Tensor:
 
 
 def _same_loss(a: Reading, b: Reading) -> bool:
-    return a.loss is b.loss and all(_equal(a.options[key], b.options[key]) for key in a.options)
+    is_alike = a.loss is b.loss and a.target.shape[1:] == b.target.shape[1:]
+    return is_alike and all(_equal(a.options[key], b.options[key]) for key in a.options)
 
 
 def _equal(a: Any, b: Any) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from typing import Protocol
 
@@ -48,6 +49,13 @@ class Features(Protocol):
 
     @property
     def sparse(self) -> bool: ...
+
+    @property
+    def entries(self) -> int:
+        """The numbers that a product reads."""
+
+    def only(self, columns: Tensor) -> Features:
+        """A copy of some columns, given in ascending order."""
 
     def blocks(self, rows: Tensor | None) -> Iterator[tuple[slice, Block]]:
         """Yield each block with its slice of `rows`. A block is valid until the next is read."""
@@ -124,6 +132,10 @@ class DenseFeatures:
     def __init__(self, matrix: Tensor, like: Tensor, subset: Tensor | None = None) -> None:
         self.matrix, self.like, self.subset = matrix, like, subset
         self.shape = len(matrix if subset is None else subset), matrix.shape[1]
+        self.entries = math.prod(self.shape)
+
+    def only(self, columns: Tensor) -> DenseFeatures:
+        return DenseFeatures(gather(self, None, self.like, columns), self.like)
 
     def blocks(self, rows: Tensor | None) -> Iterator[tuple[slice, DenseBlock]]:
         if self.subset is not None:
@@ -153,18 +165,25 @@ class StreamedFeatures:
     sparse = False
 
     def __init__(
-        self, read: Callable[[Tensor | None], Iterator[Tensor]], shape: tuple[int, int]
+        self,
+        read: Callable[[Tensor | None], Iterator[Tensor]],
+        shape: tuple[int, int],
+        like: Tensor,
     ) -> None:
-        self.read, self.shape = read, shape
+        self.read, self.shape, self.like = read, shape, like
+        self.entries = math.prod(shape)
+
+    def only(self, columns: Tensor) -> DenseFeatures:
+        return DenseFeatures(gather(self, None, self.like, columns), self.like)
 
     def blocks(self, rows: Tensor | None) -> Iterator[tuple[slice, Block]]:
         start = 0
         for matrix in self.read(rows):
-            yield slice(start, start + len(matrix)), DenseBlock(matrix)
+            yield slice(start, start + len(matrix)), DenseBlock(converted(matrix, self.like))
             start += len(matrix)
 
     def converted(self, like: Tensor) -> StreamedFeatures:
-        return StreamedFeatures(lambda r: (converted(m, like) for m in self.read(r)), self.shape)
+        return StreamedFeatures(self.read, self.shape, like)
 
 
 def fast_transpose(matrix: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..core.devices import widened
+from ..core.devices import converted, widened
 from ..core.errors import NonFiniteLoss
 from ..data.shards import Shard
 from .families.base import RowLoss
@@ -35,6 +35,7 @@ class Head:
         trains_bias: bool,
         shard: Shard,
         rounding_budget: float,
+        square_norms: Tensor | None = None,
     ) -> None:
         self.features, self.loss, self.shard, self.ranks = features, loss, shard, shard.ranks
         self.outputs, self.width = weight.shape
@@ -43,10 +44,15 @@ class Head:
         self.trains_bias = trains_bias
         self.has_one_hessian = self.outputs == 1 or loss.quadratic  # Shared by all outputs.
         self.fixed_bias = None if trains_bias or bias is None else bias.detach()[:, None]
-        with self.ranks.together():
-            self.square_norms = self._row_square_norms()
-        largest = float(self.square_norms.max()) if shard.length else 0.0
-        self.largest_norm = math.sqrt(self.ranks.max(largest) + trains_bias)
+        if square_norms is None:
+            with self.ranks.together():
+                square_norms = self._row_square_norms()
+        self.square_norms = square_norms
+
+    @functools.cached_property
+    def largest_norm(self) -> float:
+        largest = float(self.square_norms.max()) if self.shard.length else 0.0
+        return math.sqrt(self.ranks.max(largest) + self.trains_bias)
 
     def split(self, vector: Tensor) -> tuple[Tensor, Tensor | None]:
         """Views of the weight (K, d) and of the trained bias (K, 1)."""
@@ -64,14 +70,18 @@ class Head:
 
     @functools.cached_property
     def in_float64(self) -> Head:
-        like, bias = widened(self.like), self.fixed_bias
+        like = widened(self.like)
         if self.like.dtype == like.dtype:
             return self
         loss = self.loss.map(lambda t: widened(t) if t.is_floating_point() else t.to(like.device))
-        weight = like.new_empty(()).expand(self.outputs, self.width)
-        bias = None if bias is None else widened(bias[:, 0])
-        features = self.features.converted(like)
-        return Head(features, loss, weight, bias, self.trains_bias, self.shard, 0)
+        return self.on(self.features.converted(like), loss, like)
+
+    def on(self, features: Features, loss: RowLoss, like: Tensor) -> Head:
+        """A head on the same rows, in another dtype or with fewer columns. It keeps their norms."""
+        weight = like.new_empty(()).expand(self.outputs, features.shape[1])
+        bias = None if self.fixed_bias is None else converted(self.fixed_bias[:, 0], like)
+        norms = converted(self.square_norms, like)
+        return Head(features, loss, weight, bias, self.trains_bias, self.shard, 0, norms)
 
     def logits(self, block: Block, vector: Tensor, offset: bool = False) -> Tensor:
         """The part of the logits that is linear in `vector`, with any frozen bias if `offset`."""

@@ -52,22 +52,35 @@ class RowHessians(PerRow):
         return self.scale
 
     def traces(self) -> Tensor:
-        return over_outputs(self.scale)
+        return over_outputs(self.diagonal())
 
     def gram(self, vectors: Sequence[Tensor]) -> list[Tensor]:
         """`sum_i u_i' H_i v_i` for each pair among the vectors, each (K, m)."""
-        return _pairwise(vectors, self.scale)
+        return [inner(bent, v) for bent in map(self.times, vectors) for v in vectors]
+
+    def norms(self) -> Tensor:
+        """A bound on each row's largest eigenvalue."""
+        return self.diagonal().amax(0)
 
     def in_basis(self, moves: Tensor) -> Tensor:
         """Like `gram`, as a matrix, for many vectors (n, K, m)."""
-        return (moves * self.scale).flatten(1) @ moves.flatten(1).T
+        return self.times(moves).flatten(1) @ moves.flatten(1).T
+
+    def in_columns(self, matrix: Tensor) -> Tensor:
+        """The whole Hessian (K d, K d) of a head on the rows of `matrix`, summed over them."""
+        outputs = len(self.diagonal())
+        if outputs == 1:
+            return matrix.T * self.scale @ matrix
+        units = torch.eye(outputs, dtype=matrix.dtype, device=matrix.device)[..., None]
+        blocks = (self.times(units)[:, :, None] * matrix.T) @ matrix
+        return blocks.transpose(1, 2).reshape(outputs * matrix.shape[1], -1)
 
     def weighted(self, weights: Tensor | float) -> RowHessians:
         return replace(self, scale=self.scale * weights)
 
     @property
-    def coupled(self) -> SoftmaxHessians | None:
-        """These Hessians if they have off-diagonal terms, as only softmax's do, or else None."""
+    def softmax(self) -> SoftmaxHessians | None:
+        """These Hessians if they are softmax's, or else None."""
         return None
 
 
@@ -80,12 +93,16 @@ class SoftmaxHessians(RowHessians):
     def times(self, vectors: Tensor) -> Tensor:
         product = self.p * vectors
         for _ in range(2):  # The second round removes the first one's round-off where p is near 1.
-            product.addcmul_(self.p, product.sum(0), value=-1)
+            product.addcmul_(self.p, product.sum(-2, keepdim=True), value=-1)
         return product.mul_(self.scale)
 
     @property
-    def coupled(self) -> SoftmaxHessians:
+    def softmax(self) -> SoftmaxHessians:
         return self
+
+    def norms(self) -> Tensor:
+        """By Gershgorin: a row's other entries sum to its diagonal one."""
+        return 2 * self.diagonal().amax(0)
 
     def weights(self) -> Tensor:
         return self.p * self.scale
@@ -106,3 +123,37 @@ class SoftmaxHessians(RowHessians):
         result = torch.addcmul(self.p, self.p, major, value=-1)
         others = result.sum(0)
         return result.fill_(1).sub_(self.p).lerp_(others, major).mul_(self.p).mul_(self.scale)
+
+
+@dataclass(frozen=True)
+class MarginHessians(RowHessians):
+    """`sum_k scale_k (e_k - own) (e_k - own)'` for each row, where `own` is its one-hot label."""
+
+    own: Tensor
+
+    def times(self, vectors: Tensor) -> Tensor:
+        pushes = (vectors - (vectors * self.own).sum(-2, keepdim=True)).mul_(self.scale)
+        return pushes - self.own * pushes.sum(-2, keepdim=True)
+
+    def diagonal(self) -> Tensor:
+        return self.scale + self.own * self.scale.sum(0)
+
+    def norms(self) -> Tensor:
+        return 2 * self.scale.sum(0)
+
+
+@dataclass(frozen=True)
+class FullHessians(RowHessians):
+    """`scale` (K, K, m) holds each row's whole matrix."""
+
+    def times(self, vectors: Tensor) -> Tensor:
+        product = self.scale[0] * vectors[..., :1, :]
+        for k in range(1, len(self.scale)):
+            product.addcmul_(self.scale[k], vectors[..., k : k + 1, :])
+        return product
+
+    def diagonal(self) -> Tensor:
+        return self.scale.diagonal().T.clamp(min=0)
+
+    def norms(self) -> Tensor:
+        return self.traces()

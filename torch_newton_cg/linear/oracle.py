@@ -1,33 +1,20 @@
-"""Closed-form values, gradients and Hessian products of a linear head."""
+"""A linear head as an objective, with the caches that last from one step to the next."""
 
 from __future__ import annotations
 
 import functools
-import math
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from ..core.flat import FlatParameters, wide_sum
-from ..core.protocols import Change, Gradient, Line, Meter, PreciseLoss, Sample
-from ..method.draws import inclusion_probabilities, systematic_draw
-from ..method.point import Point
-from ..method.system import Preconditioner, System
+from ..core.flat import FlatParameters
+from ..core.protocols import Meter
 from ..method.trail import Trail
-from .curvature import HeadCurvature
-from .doubts import is_doubtful
-from .families.base import RowLoss
-from .features import Block
 from .head import Head
-from .logits import Expansion, LogitSubspace, expansions
-from .preconditioners.choice import for_head
-from .track import Track, at_end_of
-
-# Up to this many logits, the rows' derivatives are kept from the gradient for the line search.
-KEPT_NUMBERS = 2**23
+from .lasso.solver import LassoSolver
+from .point import LinearPoint
+from .track import at_end_of
 
 
 @dataclass
@@ -36,11 +23,16 @@ class LinearOracle:
     parameters: FlatParameters
     fingerprint: str
     is_random: bool
+    mass: float  # The divisor of the mean loss.
     last: LinearPoint | None = None
 
     @property
     def size(self) -> int:
         return self.head.shard.total
+
+    @functools.cached_property
+    def lasso(self) -> LassoSolver:
+        return LassoSolver(self.head)
 
     def at(
         self, x: Tensor, meter: Meter, rng: Generator, trail: Trail | None = None
@@ -50,151 +42,3 @@ class LinearOracle:
             self.head, x, meter, at_end_of(trail, self.head, track) if trail else None
         )
         return self.last
-
-
-class LinearPoint(Point):
-    """The head at x. Once all rows have been read, their logits are kept."""
-
-    knows_each_row = is_single_layer = is_smooth = True
-
-    def __init__(self, head: Head, x: Tensor, meter: Meter, track: Track | None) -> None:
-        self.head, self.x, self.meter, self.track = head, x, meter, track
-        self.everything = Sample(head.shard.total)
-        self._parts: list[Expansion] = []
-
-    def loss(self) -> float:
-        return self._mean_loss(self._logits(self.everything), self.head.loss, self.everything.size)
-
-    def loss_at_origin(self, sample: Sample) -> float:
-        head, rows = self.head, self.head.shard.own(sample.rows)
-        bias = self.x.new_zeros(head.outputs, 1) if head.fixed_bias is None else head.fixed_bias
-        logits = bias.expand(-1, head.shard.length if rows is None else len(rows))
-        return self._mean_loss(logits, head.loss.select(rows), sample.size)
-
-    def gradient(self, sample: Sample) -> Gradient:
-        self.meter.charge(sample.size)
-        head, rows = self.head, self.head.shard.own(sample.rows)
-        loss, known = head.loss.select(rows), self.track is not None
-        count = head.shard.length if rows is None else len(rows)
-        logits = self._logits(sample) if known else self.x.new_empty(head.outputs, count)
-        parts: list[Expansion] = []
-        sums = [0.0, 0.0]  # The sums of the losses and of the rows' squared gradient norms.
-
-        def slopes() -> Iterator[tuple[Block, Tensor]]:
-            for span, block in head.features.blocks(rows):
-                if not known:  # Here, so that the block is read once for both products.
-                    logits[:, span] = head.logits(block, self.x, offset=True)
-                part = Expansion.of(loss, span, logits[:, span])
-                sums[0] += part.total
-                if rows is not None:
-                    sums[1] += wide_sum(part.slopes.square() * head.jacobian_squares(rows[span]))
-                elif logits.numel() <= KEPT_NUMBERS:
-                    parts.append(part)
-                yield block, part.slopes
-
-        gradient = head.pull_back(slopes()) / sample.size
-        if rows is None:
-            self.track, self._parts = self.track or Track(logits), parts
-        total, squares = head.ranks.total(*sums)
-        return Gradient(sample.size, total / sample.size, gradient, squares / sample.size)
-
-    def curvature(self, sample: Sample, gauss_newton: bool = False) -> HeadCurvature:
-        rows = self.head.shard.own(sample.rows)
-        hessians = self.head.loss.select(rows).hessians(self._logits(sample))
-        weights = 1 / sample.size if sample.weights is None else sample.weights
-        return HeadCurvature(self.head, sample, rows, hessians.weighted(weights), self.meter)
-
-    def line(self, direction: Tensor, sample: Sample) -> Line:
-        head, rows = self.head, self.head.shard.own(sample.rows)
-        loss, logits = head.loss.select(rows), self._logits(sample)
-        self.meter.charge(sample.size)
-        moves = head.all_logits(direction, rows)
-        start = loss.expand(logits)[0]
-
-        def change(t: float) -> Change:
-            changes = loss.expand(logits.add(moves, alpha=t))[0] - start
-            total, squares = head.ranks.total(wide_sum(changes), wide_sum(changes.square()))
-            mean = total / sample.size
-            largest = head.ranks.max(float(changes.abs().max()) if len(changes) else 0.0)
-            return Change(mean, max(squares / sample.size - mean * mean, 0.0), largest)
-
-        return change
-
-    def subspace(self, direction: Tensor, last_step: Tensor | None) -> LogitSubspace:
-        logits = self._logits(self.everything)
-        self.meter.charge(self.everything.size)
-        assert self.track is not None
-        moves = self.track.aim(self.head, direction, last_step)
-        return LogitSubspace(self.head, logits, self._expanded, moves)
-
-    def rows_by_curvature(self, size: int, rng: Generator) -> Sample:
-        head, shard = self.head, self.head.shard
-        scores = torch.cat([head.like, *(part.hessians.traces() for part in self._expanded())])
-        scores *= head.leverage
-        probabilities = inclusion_probabilities(scores, size, head.ranks.sum)
-        rows = systematic_draw(probabilities, rng.random())
-        drawn = int(head.ranks.total(len(rows))[0])
-        if not drawn:  # No row has any curvature.
-            return self.everything
-        return Sample(drawn, rows + shard.offset, 1 / (shard.total * probabilities[rows]))
-
-    def preconditioner(self, curvature: HeadCurvature) -> Preconditioner:
-        return for_head(curvature)
-
-    def is_doubtful(self, system: System, decay: Tensor, allowed: float) -> bool:
-        assert isinstance(system.curvature, HeadCurvature)
-        is_factored = system.inverse is not None and system.inverse.trust > 0
-        is_factored = is_factored and getattr(system.inverse, "mixes_features", False)
-        return is_doubtful(system.curvature, self.x, decay, allowed, is_factored)
-
-    def precise(self) -> PreciseLoss:
-        from .precise import PreciseHead  # It is built from this class.
-
-        return PreciseHead(self.head, self.meter)
-
-    def unsampled_curvature(self, size: int) -> Tensor:
-        return self.head.peak_metric / size
-
-    def kappa_g(self, tight: bool) -> float:
-        if not tight:
-            return self._kappa_g_from_norms
-        slopes = self.head.loss.expand(self._logits(self.everything))[1]
-        return math.sqrt(self._largest(slopes.square().sum(0) * self.head.jacobian_squares()))
-
-    def kappa_h(self) -> float:
-        head = self.head
-        diagonal = head.loss.hessians(self._logits(self.everything)).diagonal()
-        # Gershgorin: in a softmax Hessian each row's other entries sum to its diagonal one.
-        norms = diagonal.amax(0) * (2 if head.loss.shift_invariant else 1)
-        return self._largest(norms * head.jacobian_squares())
-
-    @functools.cached_property
-    def _kappa_g_from_norms(self) -> float:
-        """A bound from the rows' norms alone, by Cauchy-Schwarz."""
-        head = self.head
-        weight, bias = head.split(self.x)
-        bias = head.fixed_bias if bias is None else bias
-        logit = float(weight.norm(dim=1).max()) * head.largest_norm
-        logit += 0.0 if bias is None else float(bias.abs().max())
-        bound = head.loss.slope_bound(head.outputs, logit) if head.shard.length else 0.0
-        return head.ranks.max(bound) * head.largest_norm
-
-    def _largest(self, numbers: Tensor) -> float:
-        return self.head.ranks.max(float(numbers.max()) if len(numbers) else 0.0)
-
-    def _mean_loss(self, logits: Tensor, loss: RowLoss, size: int) -> float:
-        total = sum(part.total for part in expansions(loss, logits))
-        return self.head.ranks.total(total)[0] / size
-
-    def _expanded(self) -> Iterable[Expansion]:
-        return self._parts or expansions(self.head.loss, self._logits(self.everything))
-
-    def _logits(self, sample: Sample) -> Tensor:
-        rows = self.head.shard.own(sample.rows)
-        if self.track is not None:
-            return self.track.logits if rows is None else self.track.logits[:, rows]
-        self.meter.charge(sample.size)
-        logits = self.head.all_logits(self.x, rows, offset=True)
-        if rows is None:
-            self.track = Track(logits)
-        return logits

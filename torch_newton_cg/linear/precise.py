@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.devices import converted
-from ..core.protocols import Meter, Operator, Sample
+from ..core.protocols import Operator, Sample
 from ..method.draws import inclusion_probabilities, systematic_draw
 from ..method.whitening import Whitening
 from .curvature import HeadCurvature
 from .features import Block, gather
 from .head import Head
-from .oracle import LinearPoint
+
+if TYPE_CHECKING:
+    from .point import LinearPoint
 
 # The whole Hessian is factored if that takes at most this many operations, or if it has at most
 # this many columns, which is about as many products as CG would need.
@@ -26,8 +31,8 @@ MOVES_NUMBERS = 2**21
 
 
 class PreciseHead:
-    def __init__(self, head: Head, meter: Meter) -> None:
-        self.head, self.meter = head.in_float64, meter
+    def __init__(self, head: Head, point_at: Callable[[Tensor], LinearPoint]) -> None:
+        self.head, self.point_at = head, point_at
         self.rows = Sample(head.shard.total)
         count = head.outputs * (head.width + head.trains_bias)
         flops = (4 * self.rows.size * head.outputs + 10 * count) * count**2
@@ -46,7 +51,7 @@ class PreciseHead:
 
     def point(self, x: Tensor) -> LinearPoint:
         if self.last is None or self.last.x is not x:
-            self.last = LinearPoint(self.head, x, self.meter, None)
+            self.last = self.point_at(x)
         return self.last
 
 

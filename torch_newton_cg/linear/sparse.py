@@ -1,4 +1,4 @@
-"""Features in a CSR matrix, which are never made dense."""
+"""Features in a CSR matrix, of which only samples of rows are ever made dense."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.devices import converted
+from ..core.settings import ignoring
 from ..data.rows import take
 from .features import Block, fast_transpose
 
@@ -23,6 +24,21 @@ class SparseFeatures:
         self.matrix = converted(matrix, like)
         self.shape = matrix.shape[0], matrix.shape[1]
         self._last: tuple[Tensor, SparseFeatures] | None = None
+        self.entries = len(self.matrix.values())
+
+    def only(self, columns: Tensor) -> SparseFeatures:
+        indices, offsets, values = self.by_row
+        places = indices.new_full((self.shape[1],), -1)
+        places[columns] = torch.arange(len(columns), dtype=indices.dtype, device=indices.device)
+        places = places.index_select(0, indices)
+        kept = (places >= 0).nonzero()[:, 0]
+        parts = torch.searchsorted(kept, offsets.long()).to(offsets), places[kept], values[kept]
+        shape = self.shape[0], len(columns)
+        with ignoring("Sparse"):  # torch calls its CSR tensors a beta.
+            matrix = torch.sparse_csr_tensor(
+                *parts, shape, device=values.device, check_invariants=False
+            )
+        return SparseFeatures(matrix, values)
 
     def blocks(self, rows: Tensor | None) -> Iterator[tuple[slice, Block]]:
         block = self
@@ -65,7 +81,9 @@ class _SparseBlock:
         return _SparseBlock(self.features, power=2)
 
     def dense(self) -> Tensor:
-        raise TypeError("Sparse features are never made dense. Use the Diagonal preconditioner.")
+        return self.columns(
+            torch.arange(self.features.shape[1], device=self.features.matrix.device)
+        )
 
     def columns(self, columns: Tensor) -> Tensor:
         indices, offsets, values = self.features.by_row

@@ -36,6 +36,7 @@ class Verdict:
     held: Value  # Where the parameters should be.
     gap: float  # The relative gap there.
     is_solved: bool
+    least: float  # The lowest loss that was seen.
 
 
 def audited(at: Iterate, step: Step, system: System, rescues: bool) -> Step:
@@ -81,7 +82,10 @@ def _audit(at: Iterate, step: Step) -> Step:
             is_better |= (
                 second.is_solved > verdict.is_solved or second.held.loss < verdict.held.loss
             )
-            verdict = second if is_better else verdict
+            # The first solve may have shown that the second has missed something.
+            allowed = min(verdict.least, start.loss) + ALLOWED_GAP * at.tol * abs(start.loss)
+            is_refuted = second.status is Status.CONVERGED and second.least > allowed
+            verdict = second if is_better and not is_refuted else verdict
     if verdict.held is not start:
         step = _moved(at, step, verdict.held)
     return _with_status(at, step, verdict.status, verdict.gap)
@@ -94,7 +98,7 @@ def _verdict(
     solution = problem.minimise(first, at.tol)
     ending, best = solution.ending, solution.end
     if claim is Status.NO_MINIMISER and ending in (Ending.NO_MINIMISER, Ending.UNFINISHED):
-        return Verdict(claim, start, 1.0, False)
+        return Verdict(claim, start, 1.0, False, best.loss)
 
     held, gap = start, max(solution.decrease, 0.0) + solution.gap
     if first is not start or gap > ALLOWED_GAP * at.tol * abs(start.loss):
@@ -115,7 +119,7 @@ def _verdict(
     else:
         goes_on = ending is Ending.UNFINISHED and held.loss < start.loss
         status = Status.RUNNING if goes_on else Status.STALLED
-    return Verdict(status, held, gap / abs(held.loss) if held.loss else 0.0, is_solved)
+    return Verdict(status, held, gap / abs(held.loss) if held.loss else 0.0, is_solved, best.loss)
 
 
 def _rounded(problem: PreciseProblem, solution: Solution, dtype: torch.dtype) -> Value:

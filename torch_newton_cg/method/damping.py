@@ -31,7 +31,8 @@ METRIC_MEMORY = 0.5  # The metric falls by no more than this factor in one itera
 FACTOR_RANGE = (1e-12, 1e8)
 # In a model with few parameters each has a meaning, such as a rate or a midpoint, and one bold step
 # can put it where the data no longer sees it. So at first a parameter changes by at most about
-# this share of itself. The limit widens as the factor falls.
+# this share of itself. The limit widens as the factor falls, but more slowly towards zero, where
+# a pole may lie.
 FEW_PARAMETERS, FIRST_CHANGE = 32, 0.25
 
 
@@ -104,8 +105,9 @@ class GradientDamping:
         has_few = len(at.x) <= FEW_PARAMETERS and not at.point.is_single_layer
         limits = has_few if last.metric is None else last.limits_changes
         if limits:
-            pull = torch.where(at.x == 0, 0, gradient.value / at.x).abs_().nan_to_num_(posinf=0.0)
-            shift.add_(pull, alpha=min(factor, 1.0) / FIRST_CHANGE)
+            pull = (gradient.value / at.x).nan_to_num_(0.0, 0.0, 0.0) / FIRST_CHANGE
+            share = min(factor, 1.0)
+            shift += torch.where(pull > 0, pull * math.sqrt(share), -pull * share)
         state = DampingState(factor=factor, slope=slope, metric=metric, limits_changes=limits)
         return Damped(shift, mu, state=state)
 

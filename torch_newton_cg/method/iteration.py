@@ -16,7 +16,7 @@ from .damping import Damping
 from .forcing import Forcing, ForcingState
 from .iterate import Iterate, Step
 from .line_search import LineSearch, Trial
-from .retreat import Retreat, halfway_back
+from .retreat import Retreat, fresh_start, halfway_back
 from .sample_sizes import SampleSizes
 from .sampling import GradientRule, HessianRule
 from .state import RunState
@@ -45,7 +45,7 @@ class Method:
         gradient = self.gradient_sample.estimate(at, relative_error=at.step_length * eta)
         if at.state[Retreat].is_needed(at, gradient):  # Not in the paper, whose f is exact.
             return at.state[Retreat].step(at, gradient)
-        if back := halfway_back(at, gradient):
+        if back := halfway_back(at, gradient) or fresh_start(at, gradient):
             return back
         _check_finite(gradient)
         # 3. Estimate the Hessian on a sample.

@@ -127,6 +127,10 @@ class Point(ABC):
         """The loss with all parameters at zero. Only for a single layer."""
         raise NotImplementedError
 
+    def sound_start(self) -> tuple[Tensor, float] | None:
+        """Parameters at which a single layer's loss does not overflow, and that loss."""
+        return None
+
     def require_accuracy(self, relative_error: float) -> None:  # noqa: B027
         """Have an inexact objective bring its gradient g within `relative_error * |g|`."""
 

@@ -28,6 +28,8 @@ CG_RESIDUAL, CG_ITERATIONS = 0.01, 300
 FLAT_ENOUGH = 0.25
 # A failed search shows a kink only if the decrement is this many times the noise in the loss.
 CLEAR_OF_NOISE = 1e4
+# Round-off gives a null direction a decrement below this share of the loss, as a rule.
+NULL_SLOPE = 0.1
 # Rounding x adds about this share of `sum(H_ii (eps x_i)^2)` to the gap.
 ROUNDING_SHARE = 0.05
 # On separable data, the loss at this multiple of the parameters is below VANISHED.
@@ -87,22 +89,26 @@ class PreciseProblem:
             if step is None or not -dot(step, here.gradient) < REUSE_CONTRACTION * last:
                 step, diagonal, whitening = self._newton_step(here)
             decrement = -dot(step, here.gradient)
-            # Rounding x moves the outputs. That puts a floor under the gap, and noise in the loss.
-            floor = dot(diagonal, (EPS * here.x).square())
-            noise = 4 * (
-                floor + math.sqrt(floor * abs(here.loss)) + EPS * (abs(here.loss) + self.size)
-            )
+            floor, noise = round_off(here.x, diagonal, here.loss, self.size)
             ending = None
             if decrement <= goal * abs(here.loss) or last / 2 <= decrement <= noise:
-                ending = Ending.SOLVED
+                if found := whitening and self._along_null(here, whitening, noise):
+                    decrease += here.loss - found.loss
+                    here, last, whitening = found, math.inf, None
+                else:
+                    ending = Ending.SOLVED
             elif decrement > abs(here.loss) / 8 and self._vanishes_far_out(here):
                 ending = Ending.NO_MINIMISER
             else:
                 found, is_smooth = self._search(here, step, noise)
                 decrease += _decrease(here, found, noise)
                 here, last = found, decrement
-                if not is_smooth:
-                    ending = Ending.SOLVED if decrement <= CLEAR_OF_NOISE * noise else Ending.KINK
+                if not is_smooth and decrement <= CLEAR_OF_NOISE * noise:
+                    ending = Ending.SOLVED
+                elif not is_smooth:  # A step that reaches far out may have met only round-off.
+                    far_noise = round_off(here.x + step, diagonal, here.loss, self.size)[1]
+                    is_clear = decrement > CLEAR_OF_NOISE * far_noise
+                    ending = Ending.KINK if is_clear else Ending.UNFINISHED
             if ending:
                 break
         gap = decrement / 2 + ROUNDING_SHARE * floor
@@ -129,6 +135,15 @@ class PreciseProblem:
             precondition=masked(inverse),
         )
         return solve.solution, diagonal, None
+
+    def _along_null(self, here: Value, whitening: Whitening, noise: float) -> Value | None:
+        """A clearly better point along directions with no curvature, such as a linear tail."""
+        step = whitening.null_step(here.gradient)
+        if not -dot(step, here.gradient) > NULL_SLOPE * abs(here.loss):
+            return None
+        found = self._search(here, step, noise)[0]
+        noise = round_off(found.x, whitening.diagonal, here.loss, self.size)[1]
+        return found if here.loss - found.loss > noise else None
 
     def _search(self, here: Value, step: Tensor, noise: float) -> tuple[Value, bool]:
         """A point where the slope has flattened. If there is none, the best point and False."""
@@ -157,6 +172,12 @@ class PreciseProblem:
         # A hinge reaches zero nearby, and so has a minimiser. An exponential tail does not.
         near, further = (self.value(fixed + t * ray).loss for t in (1, 17 / 16))
         return near / 100 < further < near
+
+
+def round_off(x: Tensor, diagonal: Tensor, loss: float, size: float) -> tuple[float, float]:
+    """Rounding x moves the outputs. That puts a floor under the gap, and noise in the loss."""
+    floor = dot(diagonal, (EPS * x).square())
+    return floor, 4 * (floor + math.sqrt(floor * abs(loss)) + EPS * (abs(loss) + size))
 
 
 def _decrease(before: Value, after: Value, noise: float) -> float:

@@ -1,4 +1,4 @@
-"""Undoing steps that passed their test, but whose end turns out to be of no use."""
+"""Leaving a point that turns out to be of no use: a step's end, or the start itself."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from torch import Tensor
 from ..core.protocols import Gradient
 from ..core.records import saved_as
 from ..core.report import Status, without_solve
-from ..core.vectors import norm
+from ..core.vectors import dot, norm
 from .iterate import Iterate, Step
 from .line_search import Trial
 from .sample_sizes import SampleSizes
@@ -58,3 +58,23 @@ def halfway_back(at: Iterate, gradient: Gradient) -> Step | None:
     report = without_solve(progress.iteration, gradient.loss, at.passes, Status.RUNNING)
     state = at.state.updated(progress).updated(LastStep(step=last.step / 2, best_length=0.0))
     return Step(at.point.jump_to(x), gradient.loss, state, replace(report, accepted=True))
+
+
+def fresh_start(at: Iterate, gradient: Gradient) -> Step | None:
+    """If a single layer's loss overflows, or its square would, begin again with zero weights."""
+    limit = math.sqrt(torch.finfo(at.x.dtype).max)
+    if (gradient.loss < limit and norm(gradient.value) < limit) or not at.point.is_single_layer:
+        return None
+    if at.moves is not None or not at.max_step or not at.x.isfinite().all():
+        return None
+    x, loss = at.point.sound_start() or (
+        torch.zeros_like(at.x),
+        at.point.loss_at_origin(at.all_rows),
+    )
+    if not math.isfinite(loss) or loss >= gradient.loss or torch.equal(x, at.x):
+        return None
+    loss += dot(at.decay * x, x) / 2
+    progress = Progress(iteration=at.progress.iteration + 1, passes=at.passes)
+    report = without_solve(progress.iteration, loss, at.passes, Status.RUNNING)
+    report = replace(report, accepted=True, loss_is_estimate=False)
+    return Step(x, gradient.loss, RunState([progress]), report)

@@ -20,8 +20,8 @@ RESOLVED = 1e-9  # With a unit diagonal, eigenvalues above this have enough corr
 # Round-off is taken to give each direction the curvature of columns that cancel to this many ulps.
 # Where that is more than NULL_SHARE of its curvature, the columns count as exactly collinear.
 COLLINEAR_ULPS, NULL_SHARE = 32, 0.75
-# A true slope along such a direction predicts a decrease near the loss over EPS^2. One that predicts
-# less than this multiple of the loss is round-off.
+# A true slope along such a direction predicts a decrease near the loss over EPS^2. One that
+# predicts less than this multiple of the loss is round-off.
 REAL_SLOPE = 1e14
 
 
@@ -60,6 +60,9 @@ class Whitening:
         """Along a null direction the slope is round-off too, unless it is far too large."""
         slopes, limit = gradient @ self.basis, REAL_SLOPE * abs(loss)
         return -self.basis @ torch.where(self.is_null & (slopes.square() < limit), 0, slopes)
+
+    def null_step(self, gradient: Tensor) -> Tensor:
+        return -self.basis @ (gradient @ self.basis * self.is_null)
 
     def rounded(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         """Round the most sensitive entries first, and let the others make up for each error."""

@@ -11,12 +11,14 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
+from ..core.devices import converted
 from ..core.errors import BudgetSpent
 from ..core.flat import FlatParameters
 from ..core.protocols import Meter
 from ..core.report import Status
 from ..core.vectors import dot
-from ..method.iterate import Iterate
+from ..linear.oracle import LinearOracle
+from ..method.iterate import Iterate, Step
 from ..method.state import LastStep, Progress
 from ..tracing.tape import Tape
 from .groups import read_groups
@@ -57,7 +59,7 @@ class NewtonStep:
         # As everywhere in torch.optim, a parameter that the loss does not use is not decayed.
         used = objective.used or [True] * len(parameters.tensors)
         decays = [decay_of[p] * flag for p, flag in zip(parameters.tensors, used, strict=True)]
-        state = state.for_objective(objective, x, decays)
+        state = state.for_objective(objective, x, decays + objective.penalties.key())
         if objective.is_new and not _has_reported_loss(objective, state, decays):
             state = replace(state, run=state.run.for_new_objective())
         progress = state.run[Progress]
@@ -68,7 +70,8 @@ class NewtonStep:
         rng = np.random.default_rng([seed, progress.iteration])
         passes_left = (self.max_passes or math.inf) - progress.passes
         meter = Meter(limit=passes_left * oracle.size * (1 - 1e-12))
-        decay, moves = parameters.spread(decays), objective.unmasked
+        decay = objective.penalties.added_to(parameters.spread(decays), parameters.tensors)
+        moves = objective.unmasked
         if moves is None and not all(used):
             moves = parameters.spread(map(float, used))
         decay = decay if moves is None else decay * moves
@@ -90,8 +93,7 @@ class NewtonStep:
             changing=objective.changing,
         )
         try:
-            method = replace(objective.defaults, **(self.parts | objective.forced))
-            step = method.iterate(at, rescues=not self.parts)
+            step = self._step(objective, at)
         except BudgetSpent:
             state = state.without_iteration(Status.MAX_PASSES, at.passes)
             return state.report.loss if state.report else math.nan, state
@@ -105,6 +107,23 @@ class NewtonStep:
             x=None if objective.changing else parameters.read(),
         )
 
+    def _step(self, objective: Objective, at: Iterate) -> Step:
+        oracle, l1 = objective.oracle, objective.penalties.flat_l1(objective.parameters.tensors)
+        if l1 is None:
+            method = replace(objective.defaults, **(self.parts | objective.forced))
+            return method.iterate(at, rescues=not self.parts)
+        if not isinstance(oracle, LinearOracle):
+            raise ValueError(
+                "An L1 penalty needs a linear head on the tuned path: one trained nn.Linear, "
+                "under a loss that acts row by row. Use weight_decay for this model."
+            )
+        if self.parts:
+            raise ValueError(
+                "An L1 penalty has a method of its own, so it cannot be combined with paper=True "
+                f"or with parts. Leave out {', '.join(self.parts)}."
+            )
+        return oracle.lasso.iterate(at, l1)
+
 
 def _has_reported_loss(objective: Objective, state: State, decays: list[float]) -> bool:
     """A fingerprint misses changes in code. So a run stays ended only if its loss still holds."""
@@ -112,5 +131,8 @@ def _has_reported_loss(objective: Objective, state: State, decays: list[float]) 
         return True
     x = objective.parameters.read()
     loss = objective.oracle.at(x, Meter(), np.random.default_rng(0)).loss()
-    loss += dot(objective.parameters.spread(decays), x.square()) / 2
+    tensors, penalties = objective.parameters.tensors, objective.penalties
+    loss += dot(penalties.added_to(objective.parameters.spread(decays), tensors), x.square()) / 2
+    if (l1 := penalties.flat_l1(tensors)) is not None:
+        loss += dot(converted(l1, x), x.abs())
     return math.isclose(loss, state.report.loss, rel_tol=objective.parameters.eps**0.5)

@@ -24,7 +24,8 @@ from ..method.iteration import Method
 from ..method.point import Oracle
 from ..method.sampling import AllRows
 from . import recipes
-from .problem import FiniteSum, choose_path, task_of
+from .penalties import Penalties
+from .problem import FiniteSum, choose_path, penalties_of, task_of
 from .recognition import History
 
 # The fingerprint of a run that takes a Newton-CG step on each batch.
@@ -62,6 +63,7 @@ class Objective:
     closure: ClosurePoint | None = None
     unmasked: Tensor | None = None  # 0 where the user masks the gradient, if that is anywhere.
     is_new: bool = False  # Whether this is the first step on a finite sum.
+    penalties: Penalties = field(default_factory=Penalties)
 
     def history_after(self, accepted: bool) -> History:
         point, history = self.closure, replace(self.history, warned=self.notice.given)
@@ -125,11 +127,21 @@ def _finite_sum(
     else:
         assert path.head is not None
         oracle, flat, used, forced = path.head, path.head.parameters, None, {}
-        defaults = recipes.SPARSE_HEAD if path.head.head.features.sparse else defaults
+        defaults = recipes.for_head(path.head.head)
     kept = flat.unmasked()
     unmasked = None if kept.all() else kept
     return Objective(
-        oracle, flat, ranks, defaults, history, notice, used, False, forced, None, unmasked, is_new
+        oracle,
+        flat,
+        ranks,
+        defaults,
+        history,
+        notice,
+        used,
+        forced=forced,
+        unmasked=unmasked,
+        is_new=is_new,
+        penalties=penalties_of(problem),
     )
 
 

@@ -18,11 +18,12 @@ from ..core.flat import wide_sum
 from ..core.settings import outside_inference_mode
 from ..data.shards import Ranks, Shard
 from ..data.sources import read_source
-from ..linear.extract import linear_oracle
+from ..linear.build import linear_oracle
 from ..linear.families import TARGET_CHECKS
 from ..linear.oracle import LinearOracle
 from ..tracing.task import Task
 from .migrations import upgraded_problem
+from .penalties import Penalties
 from .wrappers import implied_group, unwrapped
 
 
@@ -42,13 +43,14 @@ class FiniteSum:
     The data must not change while this object is in use.
 
     Args:
-        model: Any module. A linear head under one of torch's usual losses takes the tuned path,
+        model: Any module. A linear head under a loss that acts row by row takes the tuned path,
             also on top of a frozen backbone.
         loss_fn: `loss_fn(output, target)`, reduced to the mean over the rows.
         data: A `DataLoader`, a `Dataset`, or `(X, y)` as tensors or arrays.
         process_group: Each of its ranks brings its own shard. The default is the group of a
             `DistributedDataParallel` model or of a `DistributedSampler`, and otherwise none.
         sample_weight: One weight for each row, which makes the mean a weighted one.
+        offset: Added to each row's output before the loss, as the logarithm of an exposure is.
         batch_size: The most rows to run through the model at once. The default is the loader's,
             or else a size that suits the model.
         memory_budget: Bytes that may be spent on each cache: batches, graphs or features.
@@ -64,6 +66,7 @@ class FiniteSum:
         *,
         process_group: Any = None,
         sample_weight: Any = None,
+        offset: Any = None,
         batch_size: int | None = None,
         memory_budget: int = 2**30,
         tuned: bool = True,
@@ -76,7 +79,7 @@ class FiniteSum:
         ranks = Ranks(process_group or implied_group(model, data))
         with outside_inference_mode():
             with ranks.together():
-                source = read_source(data, sample_weight, memory_budget)
+                source = read_source(data, sample_weight, memory_budget, offset)
             shard, self._length = Shard(ranks, len(source.rows)), int(ranks.total(source.given)[0])
             if not self._length:
                 raise ValueError(
@@ -95,9 +98,10 @@ class FiniteSum:
                 progress=progress,
                 target_checks=TARGET_CHECKS,
                 places=source.places,
+                offsets=source.offsets,
             )
             _materialise(self._task)
-        self._may_tune = tuned
+        self._may_tune, self._penalties = tuned, Penalties()
         self._is_tuned: bool | None = None
         self._path: OraclePath | None = None
 
@@ -113,16 +117,33 @@ class FiniteSum:
     def __getstate__(self) -> dict[str, Any]:
         """Caches are left out. The next step fills them again."""
         task = {item.name: getattr(self._task, item.name) for item in fields(Task)}
-        return {**vars(self), "_task": task | {"target_checks": None}, "_path": None}
+        state = {**vars(self), "_task": task | {"target_checks": None}, "_path": None}
+        del state["_penalties"]  # Only `fit` sets them, on a problem that it keeps to itself.
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = upgraded_problem(state)
         task = Task(**state["_task"] | {"target_checks": TARGET_CHECKS})
-        vars(self).update({"_length": task.shard.total} | state, _task=task)
+        vars(self).update(
+            {"_length": task.shard.total, "_penalties": Penalties()} | state, _task=task
+        )
 
 
 def task_of(problem: FiniteSum) -> Task:
     return problem._task
+
+
+def penalties_of(problem: FiniteSum) -> Penalties:
+    return problem._penalties
+
+
+def set_penalties(problem: FiniteSum, penalties: Penalties) -> None:
+    problem._penalties = penalties
+
+
+def head_of(problem: FiniteSum) -> LinearOracle | None:
+    """The tuned oracle, once a step has chosen it."""
+    return problem._path.head if problem._path else None
 
 
 def choose_path(problem: FiniteSum, parameters: Sequence[Tensor]) -> OraclePath:

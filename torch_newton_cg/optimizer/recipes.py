@@ -8,6 +8,7 @@ from typing import Any
 from ..batch.anchor import Anchor
 from ..batch.running import RunningKronecker
 from ..core.checks import check_count
+from ..linear.head import Head
 from ..method.damping import GradientDamping, NoDamping
 from ..method.forcing import ConstantForcing, GradientForcing
 from ..method.iteration import Method
@@ -70,6 +71,10 @@ _REQUIRED_METHODS = {
     "preconditioner": ("build", "NoPreconditioner()"),
     "line_search": ("search", "Armijo()"),
 }
+
+
+def for_head(head: Head) -> Method:
+    return SPARSE_HEAD if head.features.sparse else FINITE_SUM
 
 
 def checked_parts(**parts: Any) -> dict[str, Any]:

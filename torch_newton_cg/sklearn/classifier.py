@@ -1,173 +1,124 @@
-"""`NewtonCGClassifier`: scikit-learn's L2 `LogisticRegression`, solved by `fit`."""
+"""`NewtonCGClassifier`: scikit-learn's `LogisticRegression`."""
 
 from __future__ import annotations
 
-import math
 import warnings
-from numbers import Real
 from typing import Any
 
 import numpy as np
-import torch
-import torch.nn.functional as F
-from torch import nn
 
-from ..core.checks import check_count
-from ..core.report import Status
-from ..core.settings import outside_inference_mode
-from ..training.run import Run
+from ..core.checks import check_positive
+from .linear import (
+    check_flag,
+    check_l1_ratio,
+    checked_table,
+    coefficients,
+    first_guess,
+    solved,
+)
+from .logistic import LogisticModel, check_c, logistic_head, numbered_classes
 
-try:
-    from scipy.special import log_softmax
-    from sklearn import exceptions
-    from sklearn.base import BaseEstimator, ClassifierMixin
-    from sklearn.utils import check_array, check_random_state
-    from sklearn.utils.class_weight import compute_class_weight
-    from sklearn.utils.multiclass import check_classification_targets
-    from sklearn.utils.validation import check_is_fitted, validate_data
-except ImportError as error:
-    raise ImportError(
-        "NewtonCGClassifier needs scikit-learn 1.6 or newer. Install the extra named sklearn."
-    ) from error
+SOLVERS = ("lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag", "saga")
+PENALTIES = ("deprecated", "l1", "l2", "elasticnet", None)
 
 
-# scikit-learn checks that equivalent inputs give the same probabilities to about seven digits.
-# Newton's last iterations double the digits each, so float64 data gets them.
-DEFAULT_TOL = {"float32": 1e-6, "float64": 1e-18}
-
-
-class NewtonCGClassifier(ClassifierMixin, BaseEstimator):
-    """Logistic regression that minimises `C * sum(loss) + |coef|^2 / 2`.
+class NewtonCGClassifier(LogisticModel):
+    """Logistic regression on `C * sum(loss) + l1_ratio * |coef|_1 + (1 - l1_ratio) * |coef|^2 / 2`.
 
     Args:
         C: The inverse of the penalty. `inf` is none.
+        l1_ratio: The share of the penalty that is L1.
+        penalty: scikit-learn's older way to choose: "l1", "l2", "elasticnet" or None.
         fit_intercept: Whether to fit an intercept, which is not penalised.
         class_weight: A dict of weights for the classes, or "balanced".
         warm_start: Start from the last solution.
-        tol: The relative optimality gap at which to stop. The default is 1e-6 for float32 data,
-            and 1e-18 for any other, which is fitted in float64.
+        tol: The relative optimality gap at which to stop. The default is 1e-6 for float32 data.
+            Any other is fitted in float64, to about nine digits.
         max_iter: The most Newton iterations.
         random_state: For the samples. The solution does not depend on it beyond `tol`.
+        solver, intercept_scaling: Only "liblinear" changes the problem. It takes two classes, and
+            penalises `intercept / intercept_scaling` too.
+        dual, verbose, n_jobs: These have no bearing on the optimum, and are not used.
 
     Attributes:
         classes_, coef_, intercept_, n_iter_, n_features_in_, feature_names_in_: As in
             `LogisticRegression`.
     """
 
-    classes_: np.ndarray
-    coef_: np.ndarray
-    intercept_: np.ndarray
-
     def __init__(
         self,
         C: float = 1.0,
         *,
+        l1_ratio: float | None = 0.0,
+        penalty: str | None = "deprecated",
         fit_intercept: bool = True,
         class_weight: dict[Any, float] | str | None = None,
         warm_start: bool = False,
         tol: float | None = None,
         max_iter: int = 200,
         random_state: int | np.random.RandomState | None = 0,
+        solver: str = "lbfgs",
+        intercept_scaling: float = 1,
+        dual: bool = False,
+        verbose: int = 0,
+        n_jobs: int | None = None,
     ) -> None:
         self.C = C
+        self.l1_ratio = l1_ratio
+        self.penalty = penalty
         self.fit_intercept = fit_intercept
         self.class_weight = class_weight
         self.warm_start = warm_start
         self.tol = tol
         self.max_iter = max_iter
         self.random_state = random_state
+        self.solver = solver
+        self.intercept_scaling = intercept_scaling
+        self.dual = dual
+        self.verbose = verbose
+        self.n_jobs = n_jobs
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> NewtonCGClassifier:
-        if not (isinstance(self.C, Real) and self.C > 0):
-            raise ValueError(f"C must be a number above 0, but is {self.C!r}.")
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=[np.float64, np.float32])
-        check_classification_targets(y)
-        classes, labels = np.unique(y, return_inverse=True)
-        if len(classes) < 2:
-            raise ValueError(f"The data has only one class, {classes[0]!r}. It needs at least two.")
-        weights = self._row_weights(classes, y, labels, sample_weight)
-        binary = len(classes) == 2
-
-        check_count("max_iter", self.max_iter)
-        with outside_inference_mode():
-            model = self._start(X, classes)
-            result = Run(
-                model,
-                F.binary_cross_entropy_with_logits if binary else F.cross_entropy,
-                (X, labels[:, None].astype(X.dtype) if binary else labels),
-                sample_weight=weights,
-                weight_decay=1 / (self.C * (len(y) if weights is None else weights.sum())),
-                tol=DEFAULT_TOL[X.dtype.name] if self.tol is None else self.tol,
-                seed=check_random_state(self.random_state).randint(2**31),
-                progress=False,
-            ).solve(self.max_iter)
-        at_precision = result.status is Status.STALLED and result.history[-1].gap < 1e-8
-        if not (result.converged or (at_precision and self.tol is None)):
-            warnings.warn(str(result.status), exceptions.ConvergenceWarning, stacklevel=2)
-
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None
+    ) -> NewtonCGClassifier:
+        """`offset` is added to the decision function. Give the new rows' when you predict."""
+        l2, l1 = self._penalties()
+        table = checked_table(self, X, y, sample_weight, offset)
+        classes, table = numbered_classes(table, self.class_weight)
+        bias_units = self._bias_units(len(classes))
+        known = logistic_head(table, len(classes), self.fit_intercept)
+        is_warm = self.warm_start and np.array_equal(getattr(self, "classes_", ()), classes)
+        start = first_guess(self, known, is_warm)
+        outcome = solved(self, known, start, l2 / table.mass, l1 / table.mass, bias_units)
         self.classes_ = classes
-        self.coef_ = model.weight.detach().numpy()
-        bias = model.bias if self.fit_intercept else model.weight.new_zeros(len(self.coef_))
-        self.intercept_ = bias.detach().numpy()
-        self.n_iter_ = np.array([len(result.history)], dtype=np.int32)
+        self.coef_, self.intercept_ = coefficients(known, outcome.x)
+        self.n_iter_ = np.array([outcome.iterations], dtype=np.int32)
         return self
 
-    def decision_function(self, X: Any) -> np.ndarray:
-        check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse="csr", reset=False)
-        scores = X @ self.coef_.T + self.intercept_
-        return scores[:, 0] if len(self.coef_) == 1 else scores
-
-    def predict(self, X: Any) -> np.ndarray:
-        scores = self.decision_function(X)
-        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
-
-    def predict_log_proba(self, X: Any) -> np.ndarray:
-        scores = self.decision_function(X)
-        return log_softmax(
-            np.stack([0 * scores, scores], 1) if scores.ndim == 1 else scores, axis=1
+    def _penalties(self) -> tuple[float, float]:
+        """L2 and L1, on the summed loss."""
+        check_c(self.C)
+        if self.penalty not in PENALTIES:
+            raise ValueError(f"penalty must be one of {PENALTIES[1:]}, but is {self.penalty!r}.")
+        given: Any = (
+            0.0 if self.l1_ratio is None and self.penalty != "elasticnet" else self.l1_ratio
         )
+        check_l1_ratio(given)
+        ratio = {"l1": 1.0, "l2": 0.0, None: 0.0}.get(self.penalty, given)
+        if given not in (0, ratio) or (self.penalty is None and self.C not in (1, np.inf)):
+            overridden = "l1_ratio" if self.penalty else "C and l1_ratio"
+            warnings.warn(f"penalty={self.penalty!r} overrides {overridden}.", stacklevel=3)
+        strength = 0.0 if self.penalty is None else 1 / self.C
+        return strength * (1 - ratio), strength * ratio
 
-    def predict_proba(self, X: Any) -> np.ndarray:
-        return np.exp(self.predict_log_proba(X))
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
-
-    def _start(self, X: Any, classes: np.ndarray) -> nn.Linear:
-        outputs, dtype = 1 if len(classes) == 2 else len(classes), getattr(torch, X.dtype.name)
-        model = nn.utils.skip_init(
-            nn.Linear, X.shape[1], outputs, self.fit_intercept, dtype=dtype, device="cpu"
-        )
-        warm = self.warm_start and np.array_equal(getattr(self, "classes_", ()), classes)
-        warm = warm and self.coef_.shape == model.weight.shape
-        with torch.no_grad():
-            for parameter, name in zip(model.parameters(), ("coef_", "intercept_"), strict=False):
-                parameter.copy_(torch.tensor(getattr(self, name) if warm else 0.0, device="cpu"))
-        return model
-
-    def _row_weights(
-        self, classes: np.ndarray, y: np.ndarray, labels: np.ndarray, sample_weight: Any
-    ) -> np.ndarray | None:
-        if sample_weight is None and self.class_weight is None:
-            return None
-        weights = np.ones(len(y))
-        if sample_weight is not None:
-            given = np.full(len(y), sample_weight) if np.isscalar(sample_weight) else sample_weight
-            weights = check_array(
-                given, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
+    def _bias_units(self, classes: int) -> float:
+        check_flag("dual", self.dual)
+        check_positive("intercept_scaling", self.intercept_scaling)
+        if self.solver not in SOLVERS:
+            raise ValueError(f"solver must be one of {SOLVERS}, but is {self.solver!r}.")
+        if self.solver == "liblinear" and classes > 2:
+            raise ValueError(
+                'solver="liblinear" describes a problem with two classes, but the data has '
+                f"{classes}. Leave out solver, or use OneVsRestClassifier."
             )
-            if weights.shape != y.shape:
-                raise ValueError(f"sample_weight has shape {weights.shape}, but y has {y.shape}.")
-        if self.class_weight == "balanced":
-            totals = np.bincount(labels, weights)
-            weights = weights * (totals.mean() / np.where(totals > 0, totals, math.inf))[labels]
-        elif self.class_weight is not None:
-            weights = (
-                weights * compute_class_weight(self.class_weight, classes=classes, y=y)[labels]
-            )
-        if not weights.any():
-            raise ValueError("Every row has the weight zero. At least one must be above zero.")
-        return weights
+        return 1 / self.intercept_scaling if self.solver == "liblinear" else 0.0

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+from torch.overrides import TorchFunctionMode, handle_torch_function, has_torch_function
 
 # Attention calls `linear` from inside another function, which older versions of torch hide.
 _redispatch = getattr(torch.overrides, "redispatch_function", None)
@@ -50,6 +50,23 @@ class Call:
         bound = _signature(self.function).bind(*self.args, **self.kwargs)
         bound.apply_defaults()
         return dict(bound.arguments)
+
+
+def as_one_call(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Have a `Tape` see a loss of ours as it sees torch's: as one call, not as its operations."""
+
+    @functools.wraps(function)
+    def loss(input: Tensor, target: Tensor, *options: Any) -> Tensor:
+        if has_torch_function((input, target)):
+            return handle_torch_function(loss, (input, target), input, target, *options)
+        if input.shape != target.shape:
+            raise ValueError(
+                f"The outputs have shape {tuple(input.shape)}, but the targets "
+                f"{tuple(target.shape)}. Give the targets the outputs' shape, as with y.unsqueeze(1)."
+            )
+        return function(input, target, *options)
+
+    return loss
 
 
 Backward = Callable[[Tensor, Callable[[bool], None]], None]

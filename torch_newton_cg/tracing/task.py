@@ -42,6 +42,7 @@ class Task:
     target_checks: Mapping[Any, TargetCheck]  # From the loss families, by torch function.
     places: Tensor | None = None  # Each row's number as the user knows it, if that differs.
     feed: Feed | None = None
+    offsets: Tensor | None = None  # Added to the model's outputs.
 
     def with_feed(self, like: Tensor) -> Task:
         """Find out, on a few rows, in which dtypes the model and the loss take their batch."""
@@ -160,6 +161,7 @@ class Task:
             self.weights,
             [p for p in self.model.parameters() if not p.requires_grad],
         ]
+        items += [] if self.offsets is None else [self.offsets]
         if isinstance(self.rows, TensorRows):
             items += [self.rows.whole.inputs, self.rows.whole.target, self.rows.subset]
         elif len(self.rows):

@@ -63,6 +63,14 @@ def check_mean(loss_fn: Callable[[Any, Any], Tensor], output: Any, batch: Batch)
         )
 
 
+def check_offset_shape(offset: Tensor, outputs: int) -> None:
+    if offset.shape[1:].numel() not in (1, outputs):
+        raise ValueError(
+            f"offset has shape {tuple(offset.shape[1:])} for each row, but the model has "
+            f"{outputs} outputs. Give one number for each row, or one for each output."
+        )
+
+
 def check_targets(targets: Tensor, low: float, high: float, rule: str, first_row: int = 0) -> None:
     """Targets must be finite and within the bounds, which `rule` puts in words."""
     if not targets.numel():

@@ -20,10 +20,12 @@ class Widening(TorchFunctionMode):
     """Swaps the parameters for float64 copies, and widens whatever is combined with those.
 
     The model is not changed, and a frozen backbone gives the very features that it always does.
+    With `of_every_tensor`, any float64 tensor counts as coming from the parameters.
     """
 
-    def __init__(self, originals: FlatParameters) -> None:
+    def __init__(self, originals: FlatParameters, of_every_tensor: bool = False) -> None:
         super().__init__()
+        self.of_every_tensor = of_every_tensor
         copies = [widened(p.detach()).clone().requires_grad_() for p in originals.tensors]
         self.parameters = FlatParameters(copies)
         self.copies = dict(zip(map(id, originals.tensors), copies, strict=True))
@@ -35,15 +37,18 @@ class Widening(TorchFunctionMode):
         if not any(t.dtype == torch.float64 for t in tensors_in((args, kwargs))):
             return func(*args, **kwargs)
         name = getattr(func, "__name__", "")
-        if name in CASTS and args[0].requires_grad:
+        if name in CASTS and self._is_followed(args[0]):
             result = func(*args, **kwargs)
             return args[0] if torch.is_tensor(result) and result.is_floating_point() else result
-        if any(t.requires_grad for t in tensors_in((args, kwargs))):
+        if any(map(self._is_followed, tensors_in((args, kwargs)))):
             # The tensor that a call changes in place must stay the same object.
             kept = int(name == "__setitem__" or (name.endswith("_") and not name.endswith("__")))
             rest, kwargs = map_tensors(self._widened, (args[kept:], kwargs))
             args = (*args[:kept], *rest)
         return func(*args, **kwargs)
+
+    def _is_followed(self, tensor: Tensor) -> bool:
+        return tensor.dtype == torch.float64 if self.of_every_tensor else tensor.requires_grad
 
     def _widened(self, tensor: Tensor) -> Tensor:
         like = self.parameters.tensors[0]

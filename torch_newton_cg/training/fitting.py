@@ -10,9 +10,11 @@ from torch import Tensor, nn
 
 from ..core.checks import check_count
 from ..core.settings import outside_inference_mode
+from ..optimizer.penalties import checked_strength
 from .checkpoint import Checkpoint
+from .result import FitResult, warn_unless_converged
 from .resume import Resumable
-from .run import FitResult, Run, warn_unless_converged
+from .run import Run
 
 
 def fit(
@@ -20,7 +22,9 @@ def fit(
     loss_fn: Callable[[Any, Any], Tensor],
     data: Any,
     *,
-    weight_decay: float = 0.0,
+    weight_decay: Any = 0.0,
+    l1: Any = 0.0,
+    offset: Any = None,
     tol: float = 1e-6,
     max_iter: int = 200,
     max_passes: float | None = None,
@@ -32,14 +36,16 @@ def fit(
     paper: bool = False,
     **optimizer_options: Any,
 ) -> FitResult:
-    """Train `model` in place on `mean loss + weight_decay / 2 * |weights|^2`.
+    """Train `model` in place on `mean loss + weight_decay / 2 * |w|^2 + l1 * |w|_1`.
 
     With `weight_decay = 1 / (C * N)` this is scikit-learn's logistic regression. A fit that stops
     before it converges emits a `ConvergenceWarning`.
 
     Args:
-        model, loss_fn, data, process_group: As for `FiniteSum`.
-        weight_decay, tol, max_passes: As for `NewtonCG`.
+        model, loss_fn, data, offset, process_group: As for `FiniteSum`.
+        weight_decay: The L2 penalty: a number, or for a linear head one for each feature.
+        l1: The L1 penalty, in the same forms. It needs a linear head, and gives exact zeros.
+        tol, max_passes: As for `NewtonCG`.
         max_iter: The iteration limit. Iterations before a resume count towards it.
         log_dir: A folder for TensorBoard.
         progress: Show a progress bar. By default it is shown in a terminal or a notebook.
@@ -50,11 +56,11 @@ def fit(
     """
     check_count("max_iter", max_iter)
     options = dict(optimizer_options, tol=tol, max_passes=max_passes, process_group=process_group)
+    penalties = checked_strength("weight_decay", weight_decay), checked_strength("l1", l1)
     file = None if checkpoint is None else Checkpoint(checkpoint)
     with outside_inference_mode():
-        run = Run(
-            model, loss_fn, data, weight_decay, penalize_bias, paper, progress=progress, **options
-        )
+        options |= {"offset": offset, "progress": progress}
+        run = Run(model, loss_fn, data, *penalties, penalize_bias, paper, **options)
         resumable = file and Resumable(file, run)
         if resumable:
             resumable.resume()

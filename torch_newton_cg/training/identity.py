@@ -31,7 +31,7 @@ SAME_DEVICE, OTHER_DEVICE = 2e-5, 5e-3
 def digest(run: Run) -> str:
     task = task_of(run.problem)
     frozen, rows = [p for p in task.model.parameters() if not p.requires_grad], task.rows
-    items: list[Any] = [len(rows), checksum([frozen, task.weights])]
+    items: list[Any] = [len(rows), checksum([frozen, task.weights, task.offsets])]
     if isinstance(rows, TensorRows):
         tensors = list(tensors_in((rows.whole.inputs, rows.whole.target, rows.subset)))
         sparse = [tensor for tensor in tensors if tensor.layout == torch.sparse_csr]

@@ -4,53 +4,26 @@ from __future__ import annotations
 
 import contextlib
 import inspect
-import warnings
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor, nn
 
-from ..core.checks import check_local, check_non_negative
-from ..core.errors import ConvergenceWarning
+from ..core.checks import check_local
 from ..core.flat import FlatParameters
 from ..core.report import Status, StepReport
+from ..linear.oracle import LinearOracle
+from ..linear.standard_errors import Optimum
 from ..monitoring.progress import ProgressBar
 from ..monitoring.tensorboard import TensorBoardHook, log_scalars, on_any_rank
 from ..optimizer.groups import read_groups
 from ..optimizer.newton_cg import NewtonCG, accept_move, status_of
 from ..optimizer.objectives import opened
-from ..optimizer.problem import FiniteSum, task_of
+from ..optimizer.penalties import Penalties, Strength, by_parameter
+from ..optimizer.problem import FiniteSum, head_of, penalties_of, set_penalties, task_of
+from .result import FitResult, attach_optimum
 
 PROBLEM_OPTIONS = frozenset(inspect.signature(FiniteSum).parameters) - {"model", "loss_fn", "data"}
-
-
-@dataclass(frozen=True)
-class FitResult:
-    """`loss` includes the penalty, and `tuned` tells if the path for linear heads was taken."""
-
-    converged: bool
-    status: Status
-    loss: float
-    passes: float
-    history: list[StepReport]
-    tuned: bool
-
-    def __repr__(self) -> str:
-        return (
-            f"FitResult(converged={self.converged}, status={self.status.name}, "
-            f"loss={self.loss:.8g}, passes={self.passes:.3g}, iterations={len(self.history)})"
-        )
-
-
-def warn_unless_converged(result: FitResult) -> None:
-    if not result.converged:
-        warnings.warn(
-            f"The fit stopped unconverged after {len(result.history)} iterations, at an "
-            f"estimated gap of {result.history[-1].gap:.1e}. {result.status}",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
 
 
 class Run:
@@ -61,12 +34,12 @@ class Run:
         model: nn.Module,
         loss_fn: Callable[[Any, Any], Tensor],
         data: Any,
-        weight_decay: float,
+        weight_decay: Strength,
+        l1: Strength,
         penalize_bias: bool = False,
         paper: bool = False,
         **options: Any,
     ) -> None:
-        check_non_negative("weight_decay", weight_decay)
         own = {name: options.pop(name) for name in PROBLEM_OPTIONS & set(options)}
         self.problem = FiniteSum(model, loss_fn, data, **own)
         task = task_of(self.problem)
@@ -78,14 +51,13 @@ class Run:
             )
         penalised = [p for p in trained if penalize_bias or p.ndim > 1]
         free = [p for p in trained if not penalize_bias and p.ndim <= 1]
-        groups: list[dict[str, Any]] = [
-            {"params": penalised, "weight_decay": weight_decay},
-            {"params": free},
-        ]
+        groups: list[dict[str, Any]] = [{"params": penalised}, {"params": free}]
         self.optimizer = (NewtonCG.paper if paper else NewtonCG)(groups, **options)
         self.parameters = FlatParameters([p for p in penalised + free if p.numel()])
         self.history: list[StepReport] = []
+        self._spent = 0.0  # The passes of earlier solves.
         self._board: TensorBoardHook | None = None
+        self.change_penalty(weight_decay, l1)
 
     def trained(self) -> dict[str, Tensor]:
         """All that training changes, by its names in the model as given, wrappers and all."""
@@ -94,15 +66,22 @@ class Run:
         return trained if self.problem.tuned else trained | dict(self.given.named_buffers())
 
     def penalty_text(self) -> str:
-        return repr(list(read_groups(self.optimizer.param_groups)[0].values()))
+        decays = read_groups(self.optimizer.param_groups)[0].values()
+        return repr([*decays, *penalties_of(self.problem).key()])
 
     def fingerprint(self) -> str:
         with opened(self.problem, self.parameters.tensors) as objective:
             return objective.oracle.fingerprint
 
-    def change_penalty(self, weight_decay: float, start: Tensor | None) -> None:
+    def change_penalty(
+        self, weight_decay: Strength, l1: Strength, start: Tensor | None = None
+    ) -> None:
         """Set the penalty, clear the history and move to any `start`. Keep the preconditioner."""
-        self.optimizer.param_groups[0]["weight_decay"], self.history = weight_decay, []
+        group, self.history, l2 = self.optimizer.param_groups[0], [], {}
+        if isinstance(weight_decay, Tensor):
+            weight_decay, l2 = 0.0, by_parameter("weight_decay", weight_decay, group["params"])
+        group["weight_decay"] = weight_decay
+        set_penalties(self.problem, Penalties(by_parameter("l1", l1, group["params"]), l2))
         if start is not None:
             self.parameters.write(start)
             accept_move(self.optimizer, start)
@@ -140,4 +119,17 @@ class Run:
                 after_step()
         status, last = Status.MAX_ITER if status is Status.RUNNING else status, self.history[-1]
         converged, tuned = status is Status.CONVERGED, bool(self.problem.tuned)
-        return FitResult(converged, status, last.loss, last.passes, self.history, tuned)
+        passes, self._spent = last.passes - self._spent, last.passes
+        result = FitResult(converged, status, last.loss, passes, self.history, tuned)
+        if oracle := head_of(self.problem):
+            self._attach_optimum(result, oracle)
+        return result
+
+    def _attach_optimum(self, result: FitResult, oracle: LinearOracle) -> None:
+        flat, penalties = oracle.parameters, penalties_of(self.problem)
+        decays = read_groups(self.optimizer.param_groups)[0]
+        decay = penalties.added_to(flat.spread(decays[p] for p in flat.tensors), flat.tensors)
+        l1, weights = penalties.flat_l1(flat.tensors), task_of(self.problem).weights
+        optimum = Optimum(oracle.head, flat.read(), decay, l1, weights, oracle.mass)
+        names = {p: name for name, p in self.given.named_parameters()}
+        attach_optimum(result, optimum, [names[p] for p in flat.tensors], flat)

@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...core.devices import converted
-from ...tracing.validation import TargetCheck
+from ...core.flat import wide_sum
+from ...data.shards import Shard
+from ...tracing.validation import TargetCheck, check_offset_shape
 from ..hessians import PerRow, RowHessians
 
 
@@ -20,17 +22,32 @@ class RowLoss(PerRow):
     """Each row's loss, with its first two derivatives in the logits.
 
     `scale` (m,) weighs the rows, so that the plain mean of their losses is the user's loss.
+    `offset`, (K, m) or (1, m), is added to the logits.
     """
 
     scale: Tensor
+    offset: Tensor | None = field(default=None, kw_only=True)
     #: Whether adding one number to all of a row's logits changes nothing.
-    shift_invariant: ClassVar[bool] = False
+    shift_invariant = False
     #: Whether all outputs have the same Hessian, wherever the parameters are.
-    quadratic: ClassVar[bool] = False
+    quadratic = False
+    #: Whether the gradient is known to be continuous.
+    is_smooth = True
+    #: Whether the curvature may jump, so that its value here says little about a step away.
+    is_piecewise = False
+
+    def derivatives(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+        """Values (m,), gradients (K, m) and Hessians, at logits that include the offset."""
+        raise NotImplementedError
+
+    def shifted(self, z: Tensor) -> Tensor:
+        return z if self.offset is None else z + self.offset
 
     def expand(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
-        """Values (m,), gradients (K, m) and Hessians."""
-        raise NotImplementedError
+        return self.derivatives(self.shifted(z))
+
+    def row_values(self, z: Tensor) -> Tensor:
+        return self.expand(z)[0]
 
     def hessians(self, z: Tensor) -> RowHessians:
         return self.expand(z)[2]
@@ -44,7 +61,20 @@ class RowLoss(PerRow):
 
     def typical_curvature(self, z: Tensor) -> Tensor:
         """The Hessians' diagonal before anything is fitted; `z` is zero."""
-        return self.hessians(z).diagonal()
+        return self.derivatives(z)[2].diagonal()
+
+    def dispersion(self, z: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Two tensors (K, m), whose sums over the rows have each output's dispersion as their ratio.
+
+        None if the loss is a negative log-likelihood as it stands.
+        """
+        return None
+
+
+def slopes_over_curvatures(loss: RowLoss, z: Tensor) -> tuple[Tensor, Tensor]:
+    """The dispersion of a loss whose slopes vary alike on all rows."""
+    _, slopes, hessians = loss.expand(z)
+    return (slopes.square() / loss.scale).nan_to_num(), hessians.diagonal()
 
 
 Options = Mapping[str, Any]
@@ -62,9 +92,9 @@ class Family:
     """One loss that takes the tuned path.
 
     Attributes:
-        function: The torch function whose call identifies the family.
+        function: The function whose call identifies the family.
         covers: `(options, logits, target, rows, outputs)`: whether `row_loss` is right for a call
-            with these options and shapes. If not, the fit goes through autograd.
+            with these options and shapes. If not, it counts as a custom loss.
         row_loss: `(options, targets, row_weights, outputs)`: the loss of the rows, and how much
             each row counts in the divisor of the mean. It refuses targets that are out of range.
         target_checks: For fits through autograd: the torch functions that would fail on a wrong
@@ -75,6 +105,31 @@ class Family:
     covers: Callable[[Options, Tensor, Tensor, int, int], bool] = same_shape
     row_loss: Callable[[Options, Tensor, Tensor, int], tuple[RowLoss, Tensor]]
     target_checks: Mapping[Any, TargetCheck] = field(default_factory=dict)
+
+
+def mean_over_rows(
+    family: Family, options: Options, target: Tensor, weights: Tensor, outputs: int, shard: Shard
+) -> tuple[RowLoss, float]:
+    """The loss, scaled so that its plain mean over all ranks' rows is the user's, and its divisor."""
+    options = {k: v.to(weights) if isinstance(v, Tensor) else v for k, v in options.items()}
+    with shard.ranks.together():
+        loss, counted = family.row_loss(options, target, weights, outputs)
+    (mass,) = shard.ranks.total(wide_sum(counted) * (1 if counted.ndim else shard.length))
+    if not mass > 0:
+        raise ValueError(
+            "No row counts in the loss: every label is ignore_index or has the weight 0. "
+            "Check the labels and the weights."
+        )
+    return loss.scaled(shard.total / mass), mass
+
+
+def with_offset(loss: RowLoss, offset: Tensor | None, outputs: int) -> RowLoss:
+    """`offset` has the rows on its first axis."""
+    if offset is None:
+        return loss
+    check_offset_shape(offset, outputs)
+    columns = converted(offset.reshape(len(offset), offset.shape[1:].numel()), loss.scale)
+    return replace(loss, offset=columns.T.contiguous())
 
 
 def as_columns(targets: Tensor, outputs: int, like: Tensor) -> Tensor:

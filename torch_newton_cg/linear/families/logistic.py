@@ -32,7 +32,7 @@ class Binary(RowLoss):
 
     signs: Tensor
 
-    def expand(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+    def derivatives(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
         errors, limit = self.signs * z, -math.log(least_probability(z.dtype))
         near = errors.clamp(-limit, limit)
         wrong, right = near.sigmoid(), near.neg_().sigmoid_()  # `1 - p` is inexact near p = 1.
@@ -55,7 +55,7 @@ class Logistic(RowLoss):
     positive: Tensor
     negative: Tensor
 
-    def expand(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+    def derivatives(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
         positive, negative = self.positive * self.scale, self.negative * self.scale
         mass, limit = positive + negative, -math.log(least_probability(z.dtype))
         near = z.clamp(-limit, limit)
@@ -96,11 +96,13 @@ def _check_call(call: Call, targets: Tensor, first_row: int) -> None:
     check_targets(targets, 0, 1, RULE, first_row)
 
 
-FAMILY = Family(
-    function=F.binary_cross_entropy_with_logits,
-    covers=_covers,
-    row_loss=_row_loss,
-    target_checks=dict.fromkeys(
-        (F.binary_cross_entropy_with_logits, F.binary_cross_entropy), _check_call
-    ),
-)
+FAMILIES = [
+    Family(
+        function=F.binary_cross_entropy_with_logits,
+        covers=_covers,
+        row_loss=_row_loss,
+        target_checks=dict.fromkeys(
+            (F.binary_cross_entropy_with_logits, F.binary_cross_entropy), _check_call
+        ),
+    )
+]

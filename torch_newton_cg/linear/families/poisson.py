@@ -9,9 +9,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...tracing.tape import Call
 from ...tracing.validation import check_targets
 from ..hessians import RowHessians, over_outputs
 from .base import Family, Options, RowLoss, as_columns, same_shape, without_denormals
+
+RULE = "counts cannot be negative"
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,7 @@ class Poisson(RowLoss):
     counts: Tensor
     constant: Tensor
 
-    def expand(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+    def derivatives(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
         rates = without_denormals(z).exp_()
         values = self.scale * (
             over_outputs(rates.addcmul(self.counts, z, value=-1)) + self.constant
@@ -44,11 +47,22 @@ def _row_loss(
     options: Options, targets: Tensor, row_weights: Tensor, outputs: int
 ) -> tuple[RowLoss, Tensor]:
     counts, constant = as_columns(targets, outputs, row_weights), row_weights.new_zeros(())
-    check_targets(counts, 0, math.inf, "counts cannot be negative")
+    check_targets(counts, 0, math.inf, RULE)
     if options["full"]:
         stirling = counts * counts.log() - counts + (2 * math.pi * counts).log() / 2
         constant = torch.where(counts > 1, stirling, 0).sum(1)
     return Poisson(row_weights / outputs, counts.T.contiguous(), constant), row_weights
 
 
-FAMILY = Family(function=F.poisson_nll_loss, covers=_covers, row_loss=_row_loss)
+def _check_call(call: Call, targets: Tensor, first_row: int) -> None:
+    check_targets(targets, 0, math.inf, RULE, first_row)
+
+
+FAMILIES = [
+    Family(
+        function=F.poisson_nll_loss,
+        covers=_covers,
+        row_loss=_row_loss,
+        target_checks={F.poisson_nll_loss: _check_call},
+    )
+]

@@ -30,7 +30,7 @@ class Softmax(RowLoss):
     labels: Tensor
     shift_invariant = True
 
-    def expand(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+    def derivatives(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
         labels, p = self.labels[None], _softmax(z)
         own = p.gather(0, labels)
         floored = own.numel() and float(own.min()) <= least_probability(z.dtype)
@@ -44,7 +44,7 @@ class Softmax(RowLoss):
         return -self.scale * log_label, slopes, SoftmaxHessians(self.scale, p)
 
     def hessians(self, z: Tensor) -> RowHessians:
-        return SoftmaxHessians(self.scale, _softmax(z))
+        return SoftmaxHessians(self.scale, _softmax(self.shifted(z)))
 
     def slope_bound(self, outputs: int, largest_logit: float) -> float:
         return math.sqrt(2) * float(self.scale.max())
@@ -57,7 +57,7 @@ class SoftSoftmax(RowLoss):
     targets: Tensor
     shift_invariant = True
 
-    def expand(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+    def derivatives(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
         log_p, mass = z.log_softmax(0), self.targets.sum(0)
         p = without_denormals(log_p).exp_()
         values = -self.scale * (self.targets * log_p).sum(0)
@@ -117,9 +117,11 @@ def _check_call(call: Call, targets: Tensor, first_row: int) -> None:
         _check_labels(targets, classes, call.arguments()["ignore_index"], first_row)
 
 
-FAMILY = Family(
-    function=F.cross_entropy,
-    covers=_covers,
-    row_loss=_row_loss,
-    target_checks=dict.fromkeys(CLASS_LOSSES, _check_call),
-)
+FAMILIES = [
+    Family(
+        function=F.cross_entropy,
+        covers=_covers,
+        row_loss=_row_loss,
+        target_checks=dict.fromkeys(CLASS_LOSSES, _check_call),
+    )
+]

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...tracing.validation import check_targets
 from ..hessians import RowHessians, over_outputs
-from .base import Family, Options, RowLoss, as_columns, same_shape
+from .base import Family, Options, RowLoss, as_columns, same_shape, slopes_over_curvatures
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Squared(RowLoss):
     targets: Tensor
     quadratic = True
 
-    def expand(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+    def derivatives(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
         errors = z - self.targets
         hessians = RowHessians((2 * self.scale).expand_as(z))
         return self.scale * over_outputs(errors.square()), hessians.times(errors), hessians
@@ -28,6 +28,9 @@ class Squared(RowLoss):
     def slope_bound(self, outputs: int, largest_logit: float) -> float:
         error = largest_logit + float(self.targets.abs().max())
         return 2 * math.sqrt(outputs) * float(self.scale.max()) * error
+
+    def dispersion(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        return slopes_over_curvatures(self, z)
 
 
 def _covers(options: Options, logits: Tensor, target: Tensor, rows: int, outputs: int) -> bool:
@@ -42,4 +45,4 @@ def _row_loss(
     return Squared(row_weights / outputs, targets.T.contiguous()), row_weights
 
 
-FAMILY = Family(function=F.mse_loss, covers=_covers, row_loss=_row_loss)
+FAMILIES = [Family(function=F.mse_loss, covers=_covers, row_loss=_row_loss)]

@@ -77,7 +77,7 @@ class Blocks:
         floor = curvature_floor(curvature, inflated(shift, curvature, at))
         weight_shift, bias_shift = head.split(floor.to(like))
         curvature.meter.charge(min(count * size, curvature.size))
-        draws = _draw(curvature, count, size, at.rng)
+        draws = drawn_rows(curvature, count, size, at.rng)
 
         grams = like.new_zeros(count, head.width, head.width)
         centres, masses = like.new_zeros(count, head.width), like.new_zeros(count, 1)
@@ -133,7 +133,7 @@ def _recentre(
     return all_centres, all_masses
 
 
-def _draw(
+def drawn_rows(
     curvature: HeadCurvature, count: int, size: int, rng: Generator
 ) -> list[tuple[Tensor | None, Tensor]]:
     """For each block, the rows drawn and their weights: curvature / probability of being drawn."""

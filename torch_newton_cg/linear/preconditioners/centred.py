@@ -69,7 +69,7 @@ def curvature_floor(curvature: HeadCurvature, shift: Tensor) -> Tensor:
 
 def class_coupling(curvature: HeadCurvature, like: Tensor) -> Tensor | None:
     """The inverse of the classes' correlations in the softmax Hessian, summed over the rows."""
-    hessians, head = curvature.hessians.coupled, curvature.head
+    hessians, head = curvature.hessians.softmax, curvature.head
     if hessians is None or not 2 < head.outputs <= MAX_COUPLED_CLASSES:
         return None
     products = head.ranks.sum(hessians.weights() @ hessians.p.T).fill_diagonal_(0)

@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from sklearn import linear_model
+from sklearn.datasets import load_diabetes
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from torch_newton_cg.sklearn import NewtonCGRegressor
+from torch_newton_cg.sklearn.regressor import FAMILIES
+
+FRAME, PROGRESS = load_diabetes(return_X_y=True, scaled=False, as_frame=True)
+TIGHT = {"solver": "newton-cholesky", "tol": 1e-13, "alpha": 0.5}
+
+
+@parametrize_with_checks([*map(NewtonCGRegressor, FAMILIES), NewtonCGRegressor(l1_ratio=0.5)])
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize(
+    ("options", "peer"),
+    [
+        ({}, linear_model.TweedieRegressor(power=0, **TIGHT)),
+        ({"family": "poisson"}, linear_model.PoissonRegressor(**TIGHT)),
+        ({"family": "gamma"}, linear_model.GammaRegressor(**TIGHT)),
+        ({"family": "tweedie", "power": 1.2}, linear_model.TweedieRegressor(power=1.2, **TIGHT)),
+        ({"l1_ratio": 0.7}, linear_model.ElasticNet(0.5, l1_ratio=0.7, tol=1e-14, max_iter=10**6)),
+        ({"l1_ratio": 1, "alpha": 30}, linear_model.Lasso(30, tol=1e-14, max_iter=10**6)),
+    ],
+)
+def test_it_matches_scikit_learn(options, peer):
+    weights = np.arange(len(FRAME)) % 4
+    ours = NewtonCGRegressor(**{"alpha": 0.5} | options).fit(FRAME, PROGRESS, weights)
+    peer.fit(FRAME, PROGRESS, weights)
+    np.testing.assert_allclose(ours.coef_, peer.coef_, rtol=1e-6)
+    np.testing.assert_allclose(ours.predict(FRAME), peer.predict(FRAME), rtol=1e-7)
+    assert list(ours.feature_names_in_) == list(FRAME)
+
+
+def test_counts_with_an_exposure_match_statsmodels():
+    offset, family = np.log(FRAME["bmi"]), sm.families.NegativeBinomial(alpha=0.2)
+    ours = NewtonCGRegressor("negative_binomial", alpha=0, dispersion=0.2)
+    ours.fit(FRAME, PROGRESS, offset=offset)
+    theirs = sm.GLM(PROGRESS, sm.add_constant(FRAME), family, offset=offset).fit(tol=1e-14)
+    np.testing.assert_allclose(ours.predict(FRAME, offset), theirs.mu, rtol=1e-7)
+
+
+def test_a_parallel_grid_search_over_a_pipeline():
+    pipeline = make_pipeline(StandardScaler(), NewtonCGRegressor("gamma", l1_ratio=1))
+    grid = {"newtoncgregressor__alpha": [10, 0.001]}
+    search = GridSearchCV(pipeline, grid, cv=2, n_jobs=2).fit(FRAME, PROGRESS)
+    assert search.best_estimator_[-1].alpha == 0.001
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"family": "cauchy"}, "family must be"), ({"family": "gamma"}, "Row 156 .* above 0")],
+)
+def test_bad_input_names_its_cause(options, message):
+    with pytest.raises(ValueError, match=message):
+        NewtonCGRegressor(**options).fit(FRAME, PROGRESS - PROGRESS.min())

@@ -1,0 +1,112 @@
+"""A head's loss with its two penalties, and the duality gap that bounds its distance to the optimum."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ...core.protocols import Gradient
+from ...method.precise import round_off
+from ...method.whitening import EPS
+from ..head import Head
+from ..hessians import inner
+from ..point import LinearPoint
+from .subproblem import least_slope
+
+SLOPE_ULPS = 8  # A slope within this many times its round-off counts as zero.
+
+
+@dataclass(frozen=True)
+class Scales:
+    """The columns' means and mean squares, and the curvature that they have at the start."""
+
+    means: Tensor
+    squares: Tensor
+    variances: Tensor
+    curvature: Tensor  # (K, 1)
+
+    @classmethod
+    def of(cls, head: Head) -> Scales:
+        means, spread = head.moments
+        squares, variances = spread + means * means, spread + head.constant_squares
+        if head.features.sparse and head.trains_bias:
+            blocks = head.features.blocks(None)
+            sums = (b.transposed_times(spread.new_ones(1, s.stop - s.start))[0] for s, b in blocks)
+            means = head.ranks.sum(sum(sums, means)) / head.shard.total
+            variances = (squares - means * means).maximum(EPS * squares)
+        bias = 0, int(head.trains_bias)
+        squares, variances = (F.pad(part, bias, value=1.0) for part in (squares, variances))
+        return cls(F.pad(means, bias), squares, variances, head.typical_curvature[:, None])
+
+
+@dataclass(frozen=True)
+class Penalised:
+    """The objective at one point. Its gradient is on centred columns, and leaves out the L1 term."""
+
+    point: LinearPoint
+    smooth: Gradient  # Of the mean loss alone.
+    decay: Tensor
+    l1: Tensor
+    moves: Tensor
+    scales: Scales
+
+    @functools.cached_property
+    def x(self) -> Tensor:
+        return self.point.head.as_matrix(self.point.x)
+
+    @functools.cached_property
+    def l1_term(self) -> float:
+        return float(inner(self.l1, self.x.abs()))
+
+    @functools.cached_property
+    def loss(self) -> float:
+        return self.smooth.loss + self.l1_term + float(inner(self.decay * self.x, self.x)) / 2
+
+    @functools.cached_property
+    def centre(self) -> Tensor:
+        """Centring changes the bias, so it needs a bias that is free."""
+        is_held = self.decay[:, -1].any() or self.l1[:, -1].any() or not self.moves[:, -1].all()
+        return torch.zeros_like(self.scales.means) if is_held else self.scales.means
+
+    @functools.cached_property
+    def metric(self) -> Tensor:
+        spread = self.scales.variances if self.centre is self.scales.means else self.scales.squares
+        return self.scales.curvature * spread
+
+    @functools.cached_property
+    def gradient(self) -> Tensor:
+        gradient = self.point.head.as_matrix(self.smooth.value)
+        return gradient.addcmul(gradient[:, -1:], self.centre, value=-1).addcmul_(
+            self.decay, self.x
+        )
+
+    @functools.cached_property
+    def round_off(self) -> tuple[float, float]:
+        """The least gap that float64 can hold, and the noise in the loss."""
+        diagonal = (self.scales.curvature * self.scales.squares).flatten()
+        return round_off(self.x.flatten(), diagonal, self.loss, self.l1_term)
+
+    @functools.cached_property
+    def violations(self) -> Tensor:
+        """The size of the smallest subgradient, less its round-off."""
+        sums = EPS**2 * abs(self.loss) * self.scales.curvature * self.scales.squares
+        blur = sums.add_(self.metric, alpha=self.round_off[0]).sqrt_().add_(self.l1, alpha=EPS)
+        slopes = least_slope(self.x, self.gradient, self.l1).abs_()
+        return slopes.sub_(blur, alpha=SLOPE_ULPS).relu_().mul_(self.moves)
+
+    def duality_gap(self) -> float:
+        """A bound on `f - f*` over the entries with an L1 penalty. The dual point is the slopes.
+
+        By convexity f lies above its tangent, whose minimum is finite on the ball where the L1 term
+        is below f itself. The optimum is in that ball. An L2 penalty may give a tighter bound.
+        """
+        violations = self.violations * (self.l1 > 0)
+        worst = float((violations / self.l1).nan_to_num_(0.0).max())
+        on_ball = float(inner(violations, self.x.abs())) + worst * (abs(self.loss) + self.l1_term)
+        by_ridge = (violations.square_() / self.decay).nan_to_num_(0.0, math.inf).sum()
+        return min(on_ball, float(by_ridge) / 2)

@@ -1,0 +1,145 @@
+"""Standard errors of a head's parameters, from its Hessian on all rows in float64."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..core.devices import converted
+from ..core.flat import wide_sum
+from ..core.protocols import Meter, Sample
+from ..method.whitening import Whitening
+from .custom import CustomLoss
+from .head import Head
+from .point import LinearPoint
+from .precise import MOVES_NUMBERS, HeadHessian
+
+MOST_PARAMETERS = 4096
+# A parameter takes part in a null direction if it has this share of the largest entry.
+INVOLVED_SHARE = 1e-3
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """`weights` are the rows' sample weights, and `mass` is the divisor of the mean loss."""
+
+    head: Head
+    x: Tensor
+    decay: Tensor
+    l1: Tensor | None
+    weights: Tensor | None
+    mass: float
+
+
+def standard_errors(optimum: Optimum, robust: bool, reference: int | None) -> Tensor:
+    """A flat vector, with NaN for the entries that an L1 penalty holds at zero."""
+    head = optimum.head.in_float64
+    if isinstance(head.loss, CustomLoss):
+        head = head.on(head.features, replace(head.loss, keeps_signs=True), head.like)
+    x, decay = converted(optimum.x, head.like), converted(optimum.decay, head.like)
+    free = torch.ones_like(x, dtype=torch.bool)
+    if optimum.l1 is not None:
+        free = (x != 0) | (converted(optimum.l1, x) == 0)
+    _check_request(head, int(free.sum()), reference)
+
+    point = LinearPoint(head, x, Meter(), None)
+    basis = _whitened(point, decay, free)
+    if head.loss.shift_invariant:
+        basis = _identified(head, basis, free, reference)
+    if robust:
+        scores = _score_products(point, basis, optimum.weights)
+        variances = (basis @ scores * basis).sum(1)
+    else:
+        variances = basis.square().sum(1) * _dispersions(point, optimum.mass, free) / optimum.mass
+    return torch.where(free, variances.sqrt(), math.nan)
+
+
+def _check_request(head: Head, count: int, reference: int | None) -> None:
+    if count > MOST_PARAMETERS:
+        raise ValueError(
+            f"Standard errors invert the whole Hessian, and {count:,} parameters are too many: the "
+            f"limit is {MOST_PARAMETERS:,}. Use fewer features, or an L1 penalty."
+        )
+    if reference is not None and not (
+        head.loss.shift_invariant and reference in range(head.outputs)
+    ):
+        raise ValueError(
+            f"reference must be one of a multinomial model's classes, but is {reference!r}."
+        )
+
+
+def _whitened(point: LinearPoint, decay: Tensor, free: Tensor) -> Tensor:
+    """B, such that `B B'` is the inverse of the penalised Hessian on the free entries."""
+    head, curvature = point.head, point.curvature(Sample(point.head.shard.total))
+    hessian, diagonal = HeadHessian(curvature), curvature.plain_diagonal()
+    # Only a column's mean over softmax's classes has no curvature. Give it some, to be taken out
+    # again by `_identified`.
+    is_flat = head.as_matrix(free & (decay == 0)).all(0) & head.loss.shift_invariant
+    stiffness = (head.as_matrix(diagonal).mean(0) * is_flat).sqrt()[:, None]
+
+    def in_basis(basis: Tensor) -> Tensor:
+        means = _by_output(head, basis).mean(0) * stiffness
+        return hessian.in_basis(basis) + means.T @ means
+
+    whitening = Whitening.of(in_basis, decay, free.to(decay.dtype), torch.zeros_like(decay))
+    null = whitening.basis[:, whitening.is_null].abs() * whitening.diagonal.sqrt()[:, None]
+    involved = free & (whitening.diagonal == 0)
+    if null.numel():
+        involved |= (null > INVOLVED_SHARE * null.amax(0)).any(1)
+    if involved.any():
+        places = head.as_matrix(involved).any(0).nonzero()[:, 0].tolist()
+        names = [f"column {j}" if j < head.width else "the bias" for j in places]
+        raise ValueError(
+            "The Hessian is singular, so there are no standard errors. These are collinear, or "
+            f"have no curvature: {', '.join(names[:12])}{', ...' * (len(names) > 12)}. Drop a "
+            "column, as with one level of each category, or set weight_decay."
+        )
+    return whitening.basis
+
+
+def _by_output(head: Head, basis: Tensor) -> Tensor:
+    """(K, d + 1, r) from (n, r), with the trained bias last."""
+    return basis[head.as_matrix(torch.arange(len(basis), device=basis.device))]
+
+
+def _identified(head: Head, basis: Tensor, free: Tensor, reference: int | None) -> Tensor:
+    """The same for differences from a class, or from the mean where no zero pins a column."""
+    blocks = _by_output(head, basis)
+    if reference is None:
+        blocks = blocks - blocks.mean(0) * head.as_matrix(free).all(0)[:, None]
+    else:
+        blocks = blocks - blocks[reference]
+    return torch.cat([blocks[:, : head.width].flatten(0, 1), blocks[:, head.width :].flatten(0, 1)])
+
+
+def _score_products(point: LinearPoint, basis: Tensor, weights: Tensor | None) -> Tensor:
+    """The middle of the sandwich. A row of weight w counts as w rows."""
+    head = point.head
+    slopes = head.loss.expand(point.all_logits())[1] / head.shard.total
+    slopes = slopes if weights is None else slopes * converted(weights, slopes).rsqrt()
+    total = basis.new_zeros(basis.shape[1], basis.shape[1])
+    for span, moves in head.moves_along(basis, MOVES_NUMBERS):
+        scores = (moves * slopes[:, span]).sum(1)
+        total += scores @ scores.T
+    return head.ranks.sum(total)
+
+
+def _dispersions(point: LinearPoint, mass: float, free: Tensor) -> Tensor:
+    """For each entry, the factor between the inverse Hessian of the summed loss and its variance."""
+    head = point.head
+    # A loss that is a mean over its outputs is that share of a negative log-likelihood.
+    (share,) = head.ranks.total(wide_sum(head.loss.scale.expand(head.shard.length)))
+    dispersions = head.like.new_full((head.outputs,), share / head.shard.total)
+    if terms := head.loss.dispersion(point.all_logits()):
+        spare = mass - head.as_matrix(free).sum(1)
+        if not (spare > 0).all():
+            raise ValueError(
+                f"The noise cannot be estimated from {mass:g} rows, since there are as many "
+                "parameters. A sample_weight counts as that many rows."
+            )
+        squares, curvatures = (head.ranks.sum(term.sum(1)) for term in terms)
+        dispersions *= squares / curvatures * mass / spare
+    return head.as_vector(dispersions[:, None].expand(-1, head.width + head.trains_bias))

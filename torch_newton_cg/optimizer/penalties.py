@@ -1,0 +1,82 @@
+"""The penalties that a parameter group cannot hold: L1, and any that differs by feature."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.checks import check_non_negative
+from ..core.devices import converted, widened
+from ..data.arrays import as_tensors
+from ..data.batch import checksum
+
+Strength = float | Tensor
+"""A penalty's factor: a number, or one for each feature or weight, in float64 on the CPU."""
+
+
+def checked_strength(name: str, given: Any) -> Strength:
+    if isinstance(given, Real | str | None):
+        check_non_negative(name, given)
+        return float(given)  # type: ignore[arg-type]
+    values = as_tensors(list(given) if isinstance(given, tuple) else given)
+    values = values.cpu().to(torch.float64, copy=True)
+    for wrong in values[~(values.isfinite() & (values >= 0))][:1]:
+        check_non_negative(f"Each entry of {name}", float(wrong))
+    return values if values.ndim else float(values)
+
+
+def mean_strength(strength: Strength) -> float:
+    return float(torch.as_tensor(strength, dtype=torch.float64, device="cpu").mean())
+
+
+def by_parameter(
+    name: str, strength: Strength, penalised: Sequence[Tensor]
+) -> dict[Tensor, Tensor]:
+    """Empty if the penalty is zero."""
+    if not isinstance(strength, Tensor):
+        value = torch.tensor(strength, dtype=torch.float64, device="cpu")
+        return dict.fromkeys(penalised, value) if strength else {}
+    if len(penalised) != 1:
+        raise ValueError(
+            f"{name} has one entry for each feature, which needs a model with a single weight "
+            "matrix, and no penalize_bias. Give one number."
+        )
+    (weight,) = penalised
+    if strength.shape not in (weight.shape[-1:], weight.shape):
+        raise ValueError(
+            f"{name} must be a number, or hold one for each of the {weight.shape[-1]} features, "
+            f"but has shape {tuple(strength.shape)}."
+        )
+    return {weight: strength} if strength.any() else {}
+
+
+@dataclass(frozen=True)
+class Penalties:
+    """`l2` adds to the groups' weight decay."""
+
+    l1: dict[Tensor, Tensor] = field(default_factory=dict)
+    l2: dict[Tensor, Tensor] = field(default_factory=dict)
+
+    def key(self) -> list[float]:
+        """Differs between penalties, and is empty if there are none."""
+        parts = [float(checksum(list(part.values()))) for part in (self.l1, self.l2)]
+        return parts if self.l1 or self.l2 else []
+
+    def flat_l1(self, parameters: Sequence[Tensor]) -> Tensor | None:
+        like = widened(parameters[0].detach().flatten()[:0])
+        return _flat(self.l1, parameters, like) if self.l1 else None
+
+    def added_to(self, decay: Tensor, parameters: Sequence[Tensor]) -> Tensor:
+        return decay + _flat(self.l2, parameters, decay) if self.l2 else decay
+
+
+def _flat(strengths: dict[Tensor, Tensor], parameters: Sequence[Tensor], like: Tensor) -> Tensor:
+    zero = like.new_zeros(())
+    return torch.cat(
+        [converted(strengths.get(p, zero), like).expand(p.shape).flatten() for p in parameters]
+    )

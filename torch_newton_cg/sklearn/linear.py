@@ -1,0 +1,158 @@
+"""What the estimators share: their data, their solves and their coefficients."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_array, check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+from torch import Tensor
+
+from ..core.checks import check_count, check_non_negative
+from ..core.report import Status
+from ..linear.direct import Outcome
+from ..training.known import KnownHead
+
+# scikit-learn checks that equivalent inputs give the same predictions to about seven digits.
+# Newton's last iterations double the digits each, so float64 data gets them.
+DEFAULT_TOL = {torch.float32: 1e-6, torch.float64: 1e-18}
+# The duality gap of a pure L1 fit falls as the coefficients' error does, and not as its square.
+L1_TOL = 1e-10
+AT_PRECISION = 1e-8  # With the default tol, a fit that stalls below this gap has done all it can.
+
+
+@dataclass(frozen=True)
+class Table:
+    X: Any
+    y: np.ndarray
+    weights: np.ndarray | None
+    offset: np.ndarray | None
+
+    @property
+    def mass(self) -> float:
+        return len(self.y) if self.weights is None else float(self.weights.sum())
+
+    def only(self, rows: np.ndarray) -> Table:
+        return Table(*(part if part is None else part[rows] for part in vars(self).values()))
+
+    def head(self, loss: Any, outputs: int, has_bias: bool) -> KnownHead:
+        if self.weights is not None and not self.weights.any():
+            raise ValueError("Every row has the weight zero. At least one must be above zero.")
+        is_whole = self.weights is None or self.weights.all()
+        used = self if is_whole else self.only(np.flatnonzero(self.weights))
+        return KnownHead(loss, used.X, used.y, used.weights, used.offset, outputs, has_bias)
+
+    def weighted(self, factors: np.ndarray) -> Table:
+        return replace(self, weights=factors if self.weights is None else self.weights * factors)
+
+
+def check_l1_ratio(ratio: object) -> None:
+    if not (isinstance(ratio, Real) and 0 <= float(ratio) <= 1):
+        raise ValueError(f"l1_ratio must be a number from 0 to 1, but is {ratio!r}.")
+
+
+def check_flag(name: str, value: object) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, but is {value!r}.")
+
+
+def by_row(name: str, given: Any, rows: int, most_axes: int = 1) -> np.ndarray | None:
+    if given is None:
+        return None
+    given = np.full(rows, given) if np.isscalar(given) else given
+    values = check_array(given, ensure_2d=False, dtype=np.float64, input_name=name)
+    if len(values) != rows or values.ndim > most_axes:
+        raise ValueError(f"{name} has shape {values.shape}, but X has {rows} rows.")
+    return values
+
+
+class LinearEstimator(BaseEstimator):
+    coef_: np.ndarray
+    intercept_: Any
+    fit_intercept: bool
+    tol: float | None
+    max_iter: int
+    random_state: int | np.random.RandomState | None
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of an earlier release lacks the newer arguments."""
+        arguments = inspect.signature(type(self)).parameters.values()
+        super().__setstate__(
+            {a.name: a.default for a in arguments if a.default is not a.empty} | state
+        )
+
+
+def checked_table(
+    estimator: LinearEstimator, X: Any, y: Any, sample_weight: Any, offset: Any, **checks: Any
+) -> Table:
+    check_count("max_iter", estimator.max_iter)
+    check_non_negative("tol", 0 if estimator.tol is None else estimator.tol)
+    check_flag("fit_intercept", estimator.fit_intercept)
+    X, y = validate_data(
+        estimator, X, y, accept_sparse="csr", dtype=[np.float64, np.float32], **checks
+    )
+    weights = by_row("sample_weight", sample_weight, len(y))
+    if weights is not None and weights.min() < 0:
+        row = weights.argmin()
+        raise ValueError(f"sample_weight cannot be negative, but row {row} has {weights[row]}.")
+    return Table(X, y, weights, by_row("offset", offset, len(y), most_axes=2))
+
+
+def solved(
+    estimator: LinearEstimator,
+    known: KnownHead,
+    start: Tensor,
+    l2: float,
+    l1: float,
+    bias_units: float = 0.0,
+) -> Outcome:
+    """The bias is penalised as a weight of `bias_units` times its size would be."""
+    decay = known.spread(l2, l2 * bias_units**2, start.dtype)
+    lasso = known.spread(l1, l1 * bias_units, torch.float64) if l1 else None
+    default = max(DEFAULT_TOL[start.dtype], L1_TOL if l1 and not l2 else 0.0)
+    seed: Any = estimator.random_state  # Making a RandomState takes as long as a small fit's step.
+    seed = seed if isinstance(seed, int) else check_random_state(seed).randint(2**31)
+    tol = default if estimator.tol is None else estimator.tol
+    outcome = known.solve(start, decay, lasso, tol, estimator.max_iter, seed)
+    at_precision = outcome.status is Status.STALLED and outcome.gap < AT_PRECISION
+    if not (outcome.status is Status.CONVERGED or (at_precision and estimator.tol is None)):
+        warnings.warn(str(outcome.status), ConvergenceWarning, stacklevel=3)
+    return outcome
+
+
+def first_guess(estimator: LinearEstimator, known: KnownHead, is_warm: bool) -> Tensor:
+    x = known.spread(0.0, 0.0, known.head.like.dtype)
+    weight, bias = known.head.split(x)
+    if is_warm and np.atleast_2d(getattr(estimator, "coef_", ())).shape == weight.shape:
+        weight.numpy()[:] = estimator.coef_
+        if bias is not None:
+            bias.numpy()[:, 0] = estimator.intercept_
+    return x
+
+
+def linear_outputs(estimator: LinearEstimator, X: Any, offset: Any) -> np.ndarray:
+    """(rows, outputs)."""
+    check_is_fitted(estimator)
+    X = validate_data(estimator, X, accept_sparse="csr", reset=False)
+    outputs = X @ np.atleast_2d(estimator.coef_).T + estimator.intercept_
+    offset = by_row("offset", offset, len(outputs), most_axes=2)
+    return outputs if offset is None else outputs + offset.reshape(len(outputs), -1)
+
+
+def coefficients(known: KnownHead, x: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    weight, bias = known.head.split(x)
+    bias = weight.new_zeros(len(weight), 1) if bias is None else bias
+    return weight.numpy().copy(), bias[:, 0].numpy().copy()
