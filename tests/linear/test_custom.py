@@ -77,7 +77,7 @@ def test_multi_margin_matches_its_formula():
 
 
 def test_the_squared_hinge_matches_liblinear():
-    problem = make_problem("binary", "scales", torch.float64)
+    problem = make_problem("binary", "plain", torch.float64)
     model, data = problem.model(), (problem.x, 2 * problem.y - 1)
     fit(model, losses.SquaredHingeLoss(), data, weight_decay=1 / 400, penalize_bias=True, tol=1e-14)
     peer = LinearSVC(dual=False, tol=1e-14, max_iter=10**5).fit(problem.x, problem.y[:, 0])

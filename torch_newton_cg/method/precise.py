@@ -112,6 +112,7 @@ class PreciseProblem:
             if ending:
                 break
         gap = decrement / 2 + ROUNDING_SHARE * floor
+        gap += whitening.null_doubt(here.x, here.gradient) if whitening else 0.0
         return Solution(here, ending or Ending.UNFINISHED, decrease, gap, whitening)
 
     def _newton_step(self, here: Value) -> tuple[Tensor, Tensor, Whitening | None]:

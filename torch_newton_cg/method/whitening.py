@@ -15,7 +15,7 @@ from torch import Tensor
 from ..core.protocols import Operator
 
 EPS = torch.finfo(torch.float64).eps
-MAX_ROUNDS = 4
+MAX_ROUNDS = 6
 RESOLVED = 1e-9  # With a unit diagonal, eigenvalues above this have enough correct digits.
 # Round-off is taken to give each direction the curvature of columns that cancel to this many ulps.
 # Where that is more than NULL_SHARE of its curvature, the columns count as exactly collinear.
@@ -48,10 +48,14 @@ class Whitening:
             if round_number:
                 matrix = in_basis(basis).nan_to_num(0.0, 0.0, 0.0)
             matrix = (matrix + matrix.T) / 2 + basis.T * shift @ basis
+            # Products with a direction in which much cancels are inexact by about this share.
+            blur = (
+                min(4 * float((floor @ basis.square()).max()) ** 0.5, 0.1) if round_number else 0.0
+            )
             scale = matrix.diagonal().abs().clamp(min=1e-300).rsqrt()
             values, vectors = torch.linalg.eigh((matrix * scale * scale[:, None]).clamp(-1e6, 1e6))
             basis = basis * scale @ vectors * (values.abs() + len(values) * EPS).rsqrt()
-            if (values.abs() > RESOLVED).all():
+            if (values.abs() > max(RESOLVED, blur)).all():
                 break
         shares, vectors = torch.linalg.eigh(basis.T * floor @ basis)
         return cls(basis @ vectors, shares > NULL_SHARE, diagonal)
@@ -63,6 +67,11 @@ class Whitening:
 
     def null_step(self, gradient: Tensor) -> Tensor:
         return -self.basis @ (gradient @ self.basis * self.is_null)
+
+    def null_doubt(self, x: Tensor, gradient: Tensor) -> float:
+        """How much the loss may depend on where along the null directions x happens to lie."""
+        reach = COLLINEAR_ULPS * EPS * float(self.diagonal @ x.square()) ** 0.5
+        return float((gradient @ self.basis * self.is_null).norm()) * reach
 
     def rounded(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         """Round the most sensitive entries first, and let the others make up for each error."""

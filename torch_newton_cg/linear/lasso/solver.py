@@ -154,6 +154,10 @@ class LassoSolver:
         step = z - here.x
         slope = float(inner(here.gradient, step) + inner(here.l1, z.abs() - here.x.abs()))
         step[:, -1] -= step @ here.centre
+        if (
+            self.head.loss.shift_invariant
+        ):  # An unpenalised column's mean over classes is arbitrary.
+            step -= step.mean(0) * ((here.l1 == 0) & (here.decay == 0) & here.moves).all(0)
         length = min(at.max_step, 1.0)
         for _ in range(MAX_TRIALS if step.any() else 0):
             x = self.head.as_vector(here.x.add(step, alpha=length))
