@@ -34,14 +34,14 @@ class Workload:
 
     @functools.cached_property
     def targets(self) -> Tensor:
-        return self.labels.float()[:, None] if self.outputs == 1 else self.labels
+        return self.labels.to(self.features.dtype)[:, None] if self.outputs == 1 else self.labels
 
     @property
     def loss_fn(self) -> Callable[[Tensor, Tensor], Tensor]:
         return F.binary_cross_entropy_with_logits if self.outputs == 1 else F.cross_entropy
 
     def model(self) -> nn.Linear:
-        model = nn.Linear(self.features.shape[1], self.outputs)
+        model = nn.Linear(self.features.shape[1], self.outputs, dtype=self.features.dtype)
         nn.init.zeros_(model.weight)
         nn.init.zeros_(model.bias)
         return model
@@ -135,7 +135,8 @@ def intents_weak(data_dir: Path) -> Workload:
     return replace(intents(data_dir), weight_decay=1e-6)
 
 
-def flights(data_dir: Path) -> Workload:
+def flight_delays() -> tuple[Tensor, Tensor]:
+    """One-hot columns and the distance, and each arrival's delay in minutes."""
     import pandas as pd
 
     # The package's own import needs pkg_resources, so read its file directly.
@@ -144,7 +145,12 @@ def flights(data_dir: Path) -> Workload:
     levels = table[["month", "day", "hour", "carrier", "origin", "dest"]].astype("category")
     columns = pd.get_dummies(levels).assign(distance=table["distance"] / 1000)
     features = torch.tensor(columns.to_numpy(np.float32)).contiguous()
-    labels = torch.tensor((table["arr_delay"] > 15).to_numpy()).long()
+    return features, torch.tensor(table["arr_delay"].to_numpy())
+
+
+def flights(data_dir: Path) -> Workload:
+    features, minutes = flight_delays()
+    labels = (minutes > 15).long()
     return Workload(features, labels, 1 / len(labels), 1e-6)
 
 
@@ -176,6 +182,23 @@ def a9a(data_dir: Path) -> Workload:
     return Workload(torch.tensor(features.toarray()), labels, 1 / len(labels), 1e-6)
 
 
+def a9a_sparse(data_dir: Path) -> Workload:
+    dense = a9a(data_dir)
+    matrix = dense.features.to_sparse_csr()
+    parts = matrix.crow_indices().int(), matrix.col_indices().int(), matrix.values()
+    return replace(
+        dense, features=torch.sparse_csr_tensor(*parts, matrix.shape, check_invariants=True)
+    )
+
+
+def wine(data_dir: Path) -> Workload:
+    """In float64 and in its own units, as scikit-learn ships it."""
+    from sklearn.datasets import load_wine
+
+    features, labels = map(torch.tensor, load_wine(return_X_y=True))
+    return Workload(features, labels, 1 / len(labels), 1e-6)
+
+
 def news20(data_dir: Path) -> Workload:
     from sklearn.datasets import load_svmlight_file
     from sklearn.preprocessing import normalize
@@ -190,6 +213,6 @@ def news20(data_dir: Path) -> Workload:
 WORKLOADS: dict[str, Callable[[Path], Workload]] = {
     load.__name__: load
     for load in (
-        pixels, resnet, intents, intents_weak, flights, tall, a9a, news20, many_classes, small
+        pixels, resnet, intents, intents_weak, flights, tall, a9a, a9a_sparse, news20, many_classes, small, wine
     )
 }  # fmt: skip

@@ -12,7 +12,6 @@ from torch.autograd.functional import hessian, jacobian
 from tests.helpers import as_function, ask_point, flat, mlp
 from torch_newton_cg import FiniteSum, losses
 from torch_newton_cg.core.protocols import Sample
-from torch_newton_cg.linear import features
 
 ROWS = 300
 WEIGHTS = torch.tensor([0.5, 2.0, 1.0], dtype=torch.float64)
@@ -178,24 +177,6 @@ def test_rows_drawn_by_curvature_estimate_the_hessian():
 
     mean, exact = ask_point(FiniteSum(model, F.cross_entropy, (x, y)), model, question)
     assert (mean - exact).norm() < 0.04 * exact.norm()
-
-
-@pytest.mark.parametrize("rows", [1, 301, 5000])
-@pytest.mark.parametrize("outputs", [1, 2, 10, 300])
-def test_every_dense_kernel_gives_the_plain_product(monkeypatch, outputs, rows):
-    monkeypatch.setattr(features, "blas_leaves_units_idle", lambda: True)
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    x, weights, slopes = (
-        torch.randn(rows, 120),
-        torch.randn(outputs, 120),
-        torch.randn(outputs, rows),
-    )
-    forward, backward = [], 0
-    for span, block in features.DenseFeatures(x, x).blocks(None):
-        forward.append(block.times(weights))
-        backward += block.transposed_times(slopes[:, span])
-    torch.testing.assert_close(torch.cat(forward, 1), weights @ x.T, atol=1e-3, rtol=0)
-    torch.testing.assert_close(backward, slopes @ x, atol=1e-2, rtol=0)
 
 
 @pytest.mark.parametrize("rare", [False, True])

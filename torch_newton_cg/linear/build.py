@@ -18,7 +18,6 @@ from .families.base import Family, Options, RowLoss, mean_over_rows, with_offset
 from .head import Head
 from .oracle import LinearOracle
 from .recognise import find_head
-from .rounded import rounding_budget
 from .sparse import SparseFeatures
 
 
@@ -51,8 +50,7 @@ def linear_oracle(task: Task, parameters: Sequence[Tensor]) -> LinearOracle | No
     with ranks.together():
         loss = with_offset(loss, task.offsets, outputs)
     trained = [p for p in layer.parameters() if p.requires_grad]
-    budget = rounding_budget(layer.weight, task.memory_budget, ranks)
-    head = Head(features, loss, layer.weight, layer.bias, len(trained) == 2, task.shard, budget)
+    head = Head(features, loss, layer.weight, layer.bias, len(trained) == 2, task.shard)
     evidence = [function.__name__ if function else "custom", repr(options), target]
     is_random = bool(ranks.max(extract.is_random))
     return LinearOracle(head, FlatParameters(trained), task.fingerprint(evidence), is_random, mass)

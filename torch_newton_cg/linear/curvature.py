@@ -12,14 +12,12 @@ from torch import Tensor
 
 from ..core.flat import wide_sum
 from ..core.protocols import Meter, Sample
-from .features import Block, DenseBlock, DenseFeatures, gather
+from .block import Block
+from .features import DenseFeatures, gather
 from .head import Head
 from .hessians import RowHessians
-from .rounded import RoundedBlock, is_exact_enough, is_faster_rounded, rounded_blocks
-from .thinned import Thinning, may_thin
+from .thinned import thinned, thinned_speed
 
-# How many times faster a Hessian product is in bfloat16.
-ROUNDED_SPEED = 2.5
 # A sample of up to this many bytes is copied out of the features once, not for each product.
 GATHERED_BYTES = 2**24
 # Outputs are alike while a typical row's curvatures for them lie within this factor.
@@ -36,8 +34,7 @@ class HeadCurvature:
     hessians: RowHessians
     meter: Meter
     speed: float = 1.0  # How many times faster a product is than an exact one.
-    rounded: list[tuple[slice, RoundedBlock]] | None = None
-    thinning: Thinning | None = None
+    thinned: RowHessians | None = None  # It stands in for `hessians` in products.
 
     @property
     def size(self) -> int:
@@ -78,16 +75,16 @@ class HeadCurvature:
 
     @property
     def eps(self) -> float:
-        return torch.finfo(self.head.like.dtype if self.rounded is None else torch.bfloat16).eps
+        return torch.finfo(self.head.like.dtype).eps
 
     def blocks(self) -> Iterator[tuple[slice, Block]]:
-        held = self._gathered if self.rounded is None else self.rounded
+        held = self._gathered
         return self.head.features.blocks(self.rows) if held is None else iter(held)
 
     @functools.cached_property
-    def _gathered(self) -> list[tuple[slice, DenseBlock]] | None:
+    def _gathered(self) -> list[tuple[slice, Block]] | None:
         features, like = self.head.features, self.head.like
-        if self.rows is None or features.sparse:
+        if self.rows is None or features.sparse or features.is_fused:
             return None
         if len(self.rows) * self.head.width * like.element_size() > GATHERED_BYTES:
             return None
@@ -95,36 +92,27 @@ class HeadCurvature:
 
     def __call__(self, vector: Tensor) -> Tensor:
         self.meter.charge(self.size)
-        if self.thinning:
-            return self.thinning.product(self.blocks(), vector)
-        return self.head.pull_back(
-            (block, self.hessians.select(span).times(self.head.logits(block, vector)))
-            for span, block in self.blocks()
-        )
+        direction, sums = self.head.split(vector), self.head.split(total := self.head.zeros())
+        for block, hessians in self._parts if self.head.features.is_fused else self._read():
+            block.add_product(hessians, direction, sums)
+        return self.head.completed(total)
 
-    def weighted_sums(self, span: slice, *blocks: Block) -> list[Tensor]:
-        """For each output, the sum of the rows' curvatures, and of those times each block."""
-        if self.thinning:
-            return self.thinning.weighted_sums(span, *blocks)
-        weights = self.row_diagonals[:, span]
-        return [weights.sum(1, keepdim=True), *(b.transposed_times(weights) for b in blocks)]
+    def _read(self) -> Iterator[tuple[Block, RowHessians]]:
+        hessians = self.thinned or self.hessians
+        return ((block, hessians.select(span)) for span, block in self.blocks())
+
+    @functools.cached_property
+    def _parts(self) -> list[tuple[Block, RowHessians]]:
+        return list(self._read())
 
     def approximated(self, shift: Tensor, rough: bool) -> HeadCurvature:
-        head, softmax = self.head, self.hessians.softmax
-        thinning, speed = None, 0.0
-        if rough and softmax and may_thin(head, self.size):
-            thinning = Thinning(head, softmax, self.row_diagonals, self.masses)
-            speed = thinning.speed(self.size)
-        rounds = speed < ROUNDED_SPEED and is_faster_rounded(head, self.size)
-        if rounds and is_exact_enough(head, self.traces, shift):
-            return self._copy_with(rounded=rounded_blocks(head, self.rows), speed=ROUNDED_SPEED)
-        return self._copy_with(thinning=thinning, speed=speed) if speed > 1 else self
-
-    def _copy_with(self, **changes: object) -> HeadCurvature:
-        """Like `dataclasses.replace`, but it keeps the cached properties."""
-        changed = copy.copy(self)
-        vars(changed).update(changes)
-        return changed
+        if not (rough and (softmax := self.hessians.softmax)):
+            return self
+        if (speed := thinned_speed(self.head, softmax, self.row_diagonals, self.size)) <= 1:
+            return self
+        faster = copy.copy(self)  # Unlike `replace`, it keeps the cached properties.
+        faster.thinned, faster.speed = thinned(softmax, self.row_diagonals), speed
+        return faster
 
     def diagonal(self) -> Tensor:
         """The diagonal on centred features, since the preconditioners handle the centre exactly."""

@@ -16,7 +16,7 @@ from ..core.flat import FlatParameters
 from ..data.shards import Ranks
 from ..tracing.row_losses import row_losses
 from ..tracing.widening import Widening
-from .families.base import RowLoss
+from .families.base import Derivatives, RowLoss
 from .hessians import FullHessians, RowHessians
 
 
@@ -97,7 +97,7 @@ class CustomLoss(RowLoss):
     is_smooth = False
     is_piecewise = True
 
-    def derivatives(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+    def derivatives(self, z: Tensor) -> Derivatives:
         """Without row weights, each row's value is the mean: only their sum is needed."""
         found = None
         if z.shape[1]:

@@ -12,8 +12,9 @@ from torch import Tensor
 from ..core.devices import converted, widened
 from ..core.errors import NonFiniteLoss
 from ..data.shards import Shard
+from .block import Block, Layer
 from .families.base import RowLoss
-from .features import Block, Features, gather
+from .features import Features, gather
 
 # Column statistics affect only the curvature and the sampling, so a subset of the rows is enough.
 STATISTICS_ROWS = 4096
@@ -34,16 +35,16 @@ class Head:
         bias: Tensor | None,
         trains_bias: bool,
         shard: Shard,
-        rounding_budget: float,
         square_norms: Tensor | None = None,
     ) -> None:
         self.features, self.loss, self.shard, self.ranks = features, loss, shard, shard.ranks
         self.outputs, self.width = weight.shape
-        self.rounding_budget = rounding_budget
         self.like = weight.detach().new_empty(0)
         self.trains_bias = trains_bias
         self.has_one_hessian = self.outputs == 1 or loss.quadratic  # Shared by all outputs.
-        self.fixed_bias = None if trains_bias or bias is None else bias.detach()[:, None]
+        self.fixed_bias = (
+            None if trains_bias or bias is None else bias.detach().contiguous()[:, None]
+        )
         if square_norms is None:
             with self.ranks.together():
                 square_norms = self._row_square_norms()
@@ -81,21 +82,21 @@ class Head:
         weight = like.new_empty(()).expand(self.outputs, features.shape[1])
         bias = None if self.fixed_bias is None else converted(self.fixed_bias[:, 0], like)
         norms = converted(self.square_norms, like)
-        return Head(features, loss, weight, bias, self.trains_bias, self.shard, 0, norms)
+        return Head(features, loss, weight, bias, self.trains_bias, self.shard, norms)
 
-    def logits(self, block: Block, vector: Tensor, offset: bool = False) -> Tensor:
-        """The part of the logits that is linear in `vector`, with any frozen bias if `offset`."""
-        weight, bias = self.split(vector)
-        if bias is None and offset:
-            bias = self.fixed_bias
-        return block.times(weight) if bias is None else block.times(weight).add_(bias)
+    def layer(self, x: Tensor) -> Layer:
+        """Like `split`, but with any frozen bias."""
+        weight, bias = self.split(x)
+        return weight, self.fixed_bias if bias is None else bias
 
     def all_logits(
         self, vector: Tensor, rows: Tensor | None = None, offset: bool = False
     ) -> Tensor:
+        """The part of the logits that is linear in `vector`, with any frozen bias if `offset`."""
+        layer = self.layer(vector) if offset else self.split(vector)
         logits = self.like.new_empty(self.outputs, self.shard.length if rows is None else len(rows))
         for span, block in self.features.blocks(rows):
-            logits[:, span] = self.logits(block, vector, offset)
+            block.write_logits(layer, logits[:, span])
         return logits
 
     def moves_along(self, basis: Tensor, numbers: int) -> Iterator[tuple[slice, Tensor]]:
@@ -110,17 +111,14 @@ class Head:
                 moves = moves + basis[size:].T[..., None] if self.trains_bias else moves
                 yield slice(start + span.start, start + span.stop), moves
 
-    def pull_back(self, slopes: Iterator[tuple[Block, Tensor]]) -> Tensor:
-        """Backpropagate each block's slopes to the parameters, and sum over blocks and ranks."""
-        return self.completed(self.summed(slopes))
+    def zeros(self) -> Tensor:
+        return self.like.new_zeros(self.outputs * (self.width + self.trains_bias))
 
     def summed(self, slopes: Iterator[tuple[Block, Tensor]]) -> Tensor:
-        total = self.like.new_zeros(self.outputs * (self.width + self.trains_bias))
-        weight, bias = self.split(total)
+        """Backpropagate each block's slopes to the parameters, and sum over this rank's blocks."""
+        sums = self.split(total := self.zeros())
         for block, block_slopes in slopes:
-            weight += block.transposed_times(block_slopes)
-            if bias is not None:
-                bias += block_slopes.sum(1, keepdim=True)
+            block.add_pullback(block_slopes, sums)
         return total
 
     def completed(self, total: Tensor) -> Tensor:
@@ -139,12 +137,9 @@ class Head:
     def _row_square_norms(self) -> Tensor:
         """Each row's squared norm, used to bound the gradients of rows that are not sampled."""
         norms = self.like.new_empty(self.shard.length)
+        origin, ones = self.like.new_zeros(self.width), self.like.new_ones(1, self.width)
         for span, block in self.features.blocks(None):
-            if self.features.sparse:
-                ones = self.like.new_ones(1, self.width)
-                norms[span] = block.squared(ones[0]).times(ones)[0]
-            else:
-                torch.linalg.vector_norm(block.dense(), dim=1, out=norms[span]).square_()
+            block.squared(origin).write_logits((ones, None), norms[None, span])
         if len(norms) and not norms.max().isfinite():
             row = int(norms.isfinite().logical_not().nonzero()[0])
             every = torch.arange(self.width, device=norms.device)
@@ -182,8 +177,8 @@ class Head:
         (rows, count), like = self._some_rows, self.like
         centre, spread = like.new_zeros(self.width), like.new_zeros(self.width)
         if self.trains_bias and not self.features.sparse:
-            for _, block in self.features.blocks(rows):
-                centre += block.dense().sum(0)
+            for span, block in self.features.blocks(rows):
+                centre += block.transposed_times(like.new_ones(1, span.stop - span.start))[0]
             centre = self.ranks.sum(centre) / count
         for span, block in self.features.blocks(rows):
             ones = like.new_ones(1, span.stop - span.start)

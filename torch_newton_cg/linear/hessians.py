@@ -9,6 +9,8 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from .kernels.native import Kind, Stage, sweep, takes
+
 Self = TypeVar("Self", bound="PerRow")
 
 
@@ -34,11 +36,6 @@ def inner(u: Tensor, v: Tensor) -> Tensor:
     return torch.dot(u.flatten(), v.flatten())
 
 
-def _pairwise(vectors: Sequence[Tensor], weights: Tensor) -> list[Tensor]:
-    """Weighted dot products of all pairs. For so few vectors a matrix product is slower."""
-    return [inner(weighted, v) for weighted in (u * weights for u in vectors) for v in vectors]
-
-
 @dataclass(frozen=True)
 class RowHessians(PerRow):
     """A diagonal K x K matrix for each row."""
@@ -48,15 +45,21 @@ class RowHessians(PerRow):
     def times(self, vectors: Tensor) -> Tensor:
         return self.scale * vectors
 
+    def stage(self) -> Stage | None:
+        """`times` as the kernels know it, if they do."""
+        return Stage(Kind.DIAGONAL_HESSIAN, self.scale)
+
     def diagonal(self) -> Tensor:
         return self.scale
 
     def traces(self) -> Tensor:
         return over_outputs(self.diagonal())
 
-    def gram(self, vectors: Sequence[Tensor]) -> list[Tensor]:
+    def gram(self, vectors: Sequence[Tensor]) -> list[float]:
         """`sum_i u_i' H_i v_i` for each pair among the vectors, each (K, m)."""
-        return [inner(bent, v) for bent in map(self.times, vectors) for v in vectors]
+        if stage := takes(vectors[0]) and self.stage():
+            return [n for u in vectors for n in sweep(None, stage, logits=u, moves=vectors)[1:]]
+        return [float(inner(bent, v)) for bent in map(self.times, vectors) for v in vectors]
 
     def norms(self) -> Tensor:
         """A bound on each row's largest eigenvalue."""
@@ -89,6 +92,7 @@ class SoftmaxHessians(RowHessians):
     """`scale * (diag(p) - p p')` for each row."""
 
     p: Tensor
+    is_thinned: bool = False  # Whether most of p is zero.
 
     def times(self, vectors: Tensor) -> Tensor:
         product = self.p * vectors
@@ -104,11 +108,11 @@ class SoftmaxHessians(RowHessians):
         """By Gershgorin: a row's other entries sum to its diagonal one."""
         return 2 * self.diagonal().amax(0)
 
+    def stage(self) -> Stage:
+        return Stage(Kind.SOFTMAX_HESSIAN, self.scale, self.p, is_thinned=self.is_thinned)
+
     def weights(self) -> Tensor:
         return self.p * self.scale
-
-    def gram(self, vectors: Sequence[Tensor]) -> list[Tensor]:
-        return _pairwise([v - (v * self.p).sum(0) for v in vectors], self.weights())
 
     def in_basis(self, moves: Tensor) -> Tensor:
         centred = moves - (moves * self.p).sum(1, keepdim=True)
@@ -135,6 +139,9 @@ class MarginHessians(RowHessians):
         pushes = (vectors - (vectors * self.own).sum(-2, keepdim=True)).mul_(self.scale)
         return pushes - self.own * pushes.sum(-2, keepdim=True)
 
+    def stage(self) -> None:
+        return None
+
     def diagonal(self) -> Tensor:
         return self.scale + self.own * self.scale.sum(0)
 
@@ -151,6 +158,9 @@ class FullHessians(RowHessians):
         for k in range(1, len(self.scale)):
             product.addcmul_(self.scale[k], vectors[..., k : k + 1, :])
         return product
+
+    def stage(self) -> None:
+        return None
 
     def diagonal(self) -> Tensor:
         return self.scale.diagonal().T.clamp(min=0)

@@ -13,7 +13,7 @@ DOUBLINGS, HALVINGS = 40, 8
 
 def intercept_only(head: Head) -> Tensor:
     """The flat parameters, from a subset of the rows. A bias with no minimum stays at zero."""
-    x = head.like.new_zeros(head.outputs * (head.width + head.trains_bias))
+    x = head.zeros()
     bias = head.split(x)[1]
     if bias is None or head.loss.shift_invariant:
         return x

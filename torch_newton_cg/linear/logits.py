@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -12,6 +12,7 @@ from ..core.flat import wide_sum
 from .families.base import RowLoss
 from .head import Head
 from .hessians import RowHessians, inner
+from .kernels.native import sweep, takes
 
 # Elementwise work on logits is done this many elements at a time, to stay in the CPU cache.
 SPAN_NUMBERS = 2**18
@@ -56,11 +57,27 @@ class LogitSubspace:
         moves: list[Tensor],
     ) -> None:
         self.head, self.logits, self.start, self.moves = head, logits, start, moves
-        self.value, self.slope, self.hessian = self._means(start(), curvature=True)
+        count = len(moves)
+        sums = [0.0] * (1 + count + count * count)
+        for part in start():
+            own = [move[:, part.span] for move in moves]
+            terms = part.total, *_along(part.slopes, own), *part.hessians.gram(own)
+            sums = [a + b for a, b in zip(sums, terms, strict=True)]
+        means = self._means(sums)
+        self.value, self.slope = float(means[0]), means[1 : 1 + count]
+        self.hessian = means[1 + count :].view(count, count)
 
     def at(self, coefficients: Tensor) -> tuple[float, Tensor]:
-        value, slope, _ = self._means(self._expansions(coefficients), curvature=False)
-        return value - self.value, slope
+        if stage := takes(self.logits) and self.head.loss.stage():
+            steps = coefficients.tolist()
+            sums = sweep(None, stage, logits=self.logits, moves=self.moves, steps=steps)
+        else:
+            sums = (0.0,) * (1 + len(self.moves))
+            for part in self._expansions(coefficients):
+                along = _along(part.slopes, [move[:, part.span] for move in self.moves])
+                sums = tuple(a + b for a, b in zip(sums, (part.total, *along), strict=True))
+        means = self._means(sums)
+        return float(means[0]) - self.value, means[1:]
 
     def curvature_left(self, coefficients: Tensor, penalty: float) -> float:
         before = self._curvatures(self.start(), penalty)
@@ -72,7 +89,7 @@ class LogitSubspace:
         """The curvature along the first direction, and the Hessian's trace."""
         head, along, trace = self.head, 0.0, 0.0
         for part in parts:
-            along += float(part.hessians.gram([self.moves[0][:, part.span]])[0])
+            along += part.hessians.gram([self.moves[0][:, part.span]])[0]
             trace += wide_sum(part.hessians.traces() * head.jacobian_squares(part.span))
         along, trace = head.ranks.total(along, trace)
         return along / head.shard.total + penalty, trace
@@ -81,15 +98,12 @@ class LogitSubspace:
         moves = zip(coefficients.tolist(), self.moves, strict=True)
         return expansions(self.head.loss, self.logits, moves)
 
-    def _means(self, parts: Iterable[Expansion], curvature: bool) -> tuple[float, Tensor, Tensor]:
-        """The loss, its gradient in the coefficients and, if asked for, its Hessian."""
-        count = len(self.moves)
-        sums = torch.zeros(1 + count + count * count, dtype=torch.float64, device="cpu")
-        for part in parts:
-            moves = [move[:, part.span].contiguous() for move in self.moves]
-            terms = [inner(move, part.slopes) for move in moves]
-            terms += part.hessians.gram(moves) if curvature else []
-            sums[0] += part.total
-            sums[1 : 1 + len(terms)] += torch.stack(terms).cpu()
-        sums = self.head.ranks.sum(sums) / self.head.shard.total
-        return float(sums[0]), sums[1 : 1 + count], sums[1 + count :].view(count, -1)
+    def _means(self, sums: Sequence[float]) -> Tensor:
+        own = torch.tensor(sums, dtype=torch.float64, device="cpu")
+        return self.head.ranks.sum(own) / self.head.shard.total
+
+
+def _along(slopes: Tensor, moves: list[Tensor]) -> Sequence[float]:
+    if takes(slopes):
+        return sweep(None, logits=slopes, moves=moves)[1:]
+    return [float(inner(move, slopes)) for move in moves]

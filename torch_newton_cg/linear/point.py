@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import torch
 from numpy.random import Generator
@@ -18,7 +18,6 @@ from ..method.system import Preconditioner, System
 from .curvature import HeadCurvature
 from .doubts import is_doubtful
 from .families.base import RowLoss
-from .features import Block
 from .head import Head
 from .intercept import intercept_only
 from .logits import Expansion, LogitSubspace, expansions
@@ -65,24 +64,20 @@ class LinearPoint(Point):
         count = head.shard.length if rows is None else len(rows)
         logits = self._logits(sample) if known else self.x.new_empty(head.outputs, count)
         parts: list[Expansion] = []
-        sums = [0.0, 0.0]  # The sums of the losses and of the rows' squared gradient norms.
-
-        def slopes() -> Iterator[tuple[Block, Tensor]]:
-            for span, block in head.features.blocks(rows):
-                if not known:  # Here, so that the block is read once for both products.
-                    logits[:, span] = head.logits(block, self.x, offset=True)
-                part = Expansion.of(loss, span, logits[:, span])
-                sums[0] += part.total
-                if rows is not None:
-                    sums[1] += wide_sum(part.slopes.square() * head.jacobian_squares(rows[span]))
-                elif logits.numel() <= KEPT_NUMBERS:
-                    parts.append(part)
-                yield block, part.slopes
-
-        gradient = head.pull_back(slopes()) / sample.size
+        gradient, total, squares = head.zeros(), 0.0, 0.0
+        layer, sums = None if known else head.layer(self.x), head.split(gradient)
+        for span, block in head.features.blocks(rows):
+            found = block.add_gradient(loss.select(span), layer, logits[:, span], sums)
+            part = Expansion(span, *found)
+            total += part.total
+            if rows is not None:
+                squares += wide_sum(part.slopes.square() * head.jacobian_squares(rows[span]))
+            elif logits.numel() <= KEPT_NUMBERS:
+                parts.append(part)
+        gradient = head.completed(gradient) / sample.size
         if rows is None:
             self.track, self._parts = self.track or Track(logits), parts
-        total, squares = head.ranks.total(*sums)
+        total, squares = head.ranks.total(total, squares)
         return Gradient(sample.size, total / sample.size, gradient, squares / sample.size)
 
     def curvature(self, sample: Sample, gauss_newton: bool = False) -> HeadCurvature:

@@ -13,8 +13,9 @@ from ..core.devices import converted
 from ..core.protocols import Operator, Sample
 from ..method.draws import inclusion_probabilities, systematic_draw
 from ..method.whitening import Whitening
+from .block import Block
 from .curvature import HeadCurvature
-from .features import Block, gather
+from .features import gather
 from .head import Head
 
 if TYPE_CHECKING:

@@ -12,11 +12,13 @@ from torch import Tensor
 from ..core.devices import converted
 from ..core.settings import ignoring
 from ..data.rows import take
-from .features import Block, fast_transpose
+from .block import Block
+from .fused import fused_blocks
+from .kernels import native
 
 
 class SparseFeatures:
-    """A CSR matrix, which is its own single block. `embedding_bag` is torch's fastest product."""
+    """Without the kernels it is one block, and `embedding_bag` is torch's fastest product."""
 
     sparse = True
 
@@ -25,6 +27,13 @@ class SparseFeatures:
         self.shape = matrix.shape[0], matrix.shape[1]
         self._last: tuple[Tensor, SparseFeatures] | None = None
         self.entries = len(self.matrix.values())
+        self.is_fused = (
+            native.takes(self.matrix.values()) and max(self.entries, *self.shape) < 2**31
+        )
+
+    @functools.cached_property
+    def compiled(self) -> native.Matrix:
+        return native.Matrix(self.matrix)
 
     def only(self, columns: Tensor) -> SparseFeatures:
         indices, offsets, values = self.by_row
@@ -41,14 +50,22 @@ class SparseFeatures:
         return SparseFeatures(matrix, values)
 
     def blocks(self, rows: Tensor | None) -> Iterator[tuple[slice, Block]]:
-        block = self
-        if rows is not None:
-            # A solve asks for the same rows many times, and transposing them takes a sort.
-            if self._last is None or self._last[0] is not rows:
-                self._last = rows, SparseFeatures(take(self.matrix, rows), self.matrix.values())
-            block = self._last[1]
-        if block.shape[0]:
-            yield slice(0, block.shape[0]), _SparseBlock(block, power=1)
+        places = range(self.shape[0]) if rows is None else rows
+        if self.is_fused:
+            per_row, like = self.entries // max(self.shape[0], 1), self.matrix.values()
+            yield from fused_blocks(self.compiled, places, per_row, like, self._copied)
+        elif len(places):
+            yield slice(0, len(places)), self._copied(places)
+
+    def _copied(self, rows: Tensor | range) -> Block:
+        if isinstance(rows, range):
+            if len(rows) == self.shape[0]:
+                return _SparseBlock(self, power=1)
+            rows = torch.arange(rows.start, rows.stop, device="cpu")
+        # A solve asks for the same rows many times, and transposing them takes a sort.
+        if self._last is None or self._last[0] is not rows:
+            self._last = rows, SparseFeatures(take(self.matrix, rows), self.matrix.values())
+        return _SparseBlock(self._last[1], power=1)
 
     def converted(self, like: Tensor) -> SparseFeatures:
         return SparseFeatures(self.matrix, like)
@@ -66,7 +83,7 @@ class SparseFeatures:
         return rows, F.pad(counts.cumsum(0), (1, 0)).to(rows.dtype), values[order]
 
 
-class _SparseBlock:
+class _SparseBlock(Block):
     def __init__(self, features: SparseFeatures, power: int) -> None:
         self.features, self.power = features, power
 
@@ -98,10 +115,15 @@ class _SparseBlock:
         indices, offsets, values = layout
         product = F.embedding_bag(
             indices,
-            fast_transpose(factor),
+            _transposed(factor),
             offsets,
             mode="sum",
             per_sample_weights=values if self.power == 1 else values.square(),
             include_last_offset=True,
         )
-        return fast_transpose(product)
+        return _transposed(product)
+
+
+def _transposed(matrix: Tensor) -> Tensor:
+    """A contiguous transpose. The extra axis avoids torch's single-threaded 2-d kernel."""
+    return matrix.T[None].contiguous()[0]

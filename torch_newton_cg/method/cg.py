@@ -14,6 +14,8 @@ from ..core.vectors import dot, norm
 
 # The most tensor elements of past residuals to store for reorthogonalisation.
 BASIS_LIMIT = 2**22
+# Of longer ones too few fit to be worth their time.
+LONGEST_VECTOR = 2**19
 
 
 class Exit(Enum):
@@ -112,7 +114,7 @@ class _Basis:
     """
 
     def __init__(self, like: Tensor, most: int) -> None:
-        capacity = min(BASIS_LIMIT // len(like), most)
+        capacity = min(BASIS_LIMIT // len(like), most) if len(like) <= LONGEST_VECTOR else 0
         self.residuals, self.duals = like.new_empty(2, capacity, len(like))
         self.count = 0
 

@@ -20,13 +20,10 @@ from ..linear.families.base import Options, mean_over_rows, with_offset
 from ..linear.features import DenseFeatures
 from ..linear.head import Head
 from ..linear.oracle import LinearOracle
-from ..linear.rounded import rounding_budget
 from ..linear.sparse import SparseFeatures
 from ..method.iterate import Iterate
 from ..method.state import LastStep, Progress, RunState
 from ..optimizer.recipes import for_head
-
-MEMORY_BUDGET = 2**30
 
 
 class KnownHead:
@@ -51,8 +48,7 @@ class KnownHead:
         )
         row_loss = with_offset(row_loss, None if offset is None else as_tensors(offset), outputs)
         weight = one.expand(outputs, matrix.shape[1])
-        budget = rounding_budget(one, MEMORY_BUDGET, shard.ranks)
-        self.head = Head(kind(matrix, one), row_loss, weight, None, has_bias, shard, budget)
+        self.head = Head(kind(matrix, one), row_loss, weight, None, has_bias, shard)
         self.oracle = LinearOracle(self.head, FlatParameters([one]), "", False, mass)
         self.state = RunState()
 

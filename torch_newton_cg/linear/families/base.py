@@ -14,7 +14,11 @@ from ...core.devices import converted
 from ...core.flat import wide_sum
 from ...data.shards import Shard
 from ...tracing.validation import TargetCheck, check_offset_shape
-from ..hessians import PerRow, RowHessians
+from ..hessians import PerRow, RowHessians, SoftmaxHessians
+from ..kernels.native import Stage, sweep, takes
+
+Derivatives = tuple[Tensor, Tensor, RowHessians]
+"""The rows' losses (m,), and their gradients (K, m) and Hessians in the logits."""
 
 
 @dataclass(frozen=True)
@@ -36,15 +40,35 @@ class RowLoss(PerRow):
     #: Whether the curvature may jump, so that its value here says little about a step away.
     is_piecewise = False
 
-    def derivatives(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
-        """Values (m,), gradients (K, m) and Hessians, at logits that include the offset."""
+    def derivatives(self, z: Tensor) -> Derivatives:
+        """By torch's operations, at logits that include the offset."""
         raise NotImplementedError
 
     def shifted(self, z: Tensor) -> Tensor:
         return z if self.offset is None else z + self.offset
 
-    def expand(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
-        return self.derivatives(self.shifted(z))
+    def expand(self, z: Tensor) -> Derivatives:
+        if not (stage := takes(z) and self.stage()):
+            return self.derivatives(self.shifted(z))
+        stage, derivatives = self.with_results(stage, z)
+        sweep(None, stage, logits=z)
+        return derivatives
+
+    def stage(self) -> Stage | None:
+        """The loss as the kernels know it, if they do."""
+        return None
+
+    def with_results(self, stage: Stage, z: Tensor) -> tuple[Stage, Derivatives]:
+        """The stage with room for its results, and the derivatives that it will fill in."""
+        values, slopes, bends = results = (
+            z.new_empty(z.shape[1]),
+            z.new_empty(z.shape),
+            z.new_empty(z.shape),
+        )
+        hessians = (
+            SoftmaxHessians(self.scale, bends) if self.shift_invariant else RowHessians(bends)
+        )
+        return replace(stage, results=results), (values, slopes, hessians)
 
     def row_values(self, z: Tensor) -> Tensor:
         return self.expand(z)[0]

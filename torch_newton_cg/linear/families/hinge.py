@@ -12,7 +12,7 @@ from torch import Tensor
 from ...tracing.tape import Call, as_one_call
 from ...tracing.validation import check_targets, refuse_targets
 from ..hessians import MarginHessians, RowHessians, over_outputs
-from .base import Family, Options, RowLoss, as_columns, slopes_over_curvatures
+from .base import Derivatives, Family, Options, RowLoss, as_columns, slopes_over_curvatures
 
 
 @as_one_call
@@ -27,7 +27,7 @@ class SquaredHinge(RowLoss):
     signs: Tensor
     is_piecewise = True
 
-    def derivatives(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+    def derivatives(self, z: Tensor) -> Derivatives:
         misses = (1 - self.signs * z).relu_()
         hessians = RowHessians(misses.sign().mul_(2 * self.scale))
         values = over_outputs(misses.square()) * self.scale
@@ -51,7 +51,7 @@ class MultiMargin(RowLoss):
     margin: float
     shift_invariant = is_piecewise = True
 
-    def derivatives(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+    def derivatives(self, z: Tensor) -> Derivatives:
         misses = (z - (z * self.own).sum(0)).add_(self.margin).relu_().mul_(1 - self.own)
         pushes = misses * (2 * self.scale)
         hessians = MarginHessians(misses.sign().mul_(2 * self.scale), self.own)

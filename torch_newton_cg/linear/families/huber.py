@@ -10,7 +10,15 @@ from torch import Tensor
 
 from ...tracing.validation import check_targets
 from ..hessians import RowHessians, over_outputs
-from .base import Family, Options, RowLoss, as_columns, same_shape, slopes_over_curvatures
+from .base import (
+    Derivatives,
+    Family,
+    Options,
+    RowLoss,
+    as_columns,
+    same_shape,
+    slopes_over_curvatures,
+)
 
 
 @dataclass(frozen=True)
@@ -22,7 +30,7 @@ class Huber(RowLoss):
     factor: float
     is_piecewise = True
 
-    def derivatives(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+    def derivatives(self, z: Tensor) -> Derivatives:
         errors, scale = z - self.targets, self.scale * self.factor
         clipped = errors.clamp(-self.delta, self.delta)
         hessians = RowHessians((clipped == errors) * scale)

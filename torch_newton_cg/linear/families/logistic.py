@@ -12,7 +12,9 @@ from torch import Tensor
 from ...tracing.tape import Call
 from ...tracing.validation import check_targets
 from ..hessians import RowHessians, over_outputs
+from ..kernels.native import Kind, Stage
 from .base import (
+    Derivatives,
     Family,
     Options,
     RowLoss,
@@ -32,7 +34,7 @@ class Binary(RowLoss):
 
     signs: Tensor
 
-    def derivatives(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+    def derivatives(self, z: Tensor) -> Derivatives:
         errors, limit = self.signs * z, -math.log(least_probability(z.dtype))
         near = errors.clamp(-limit, limit)
         wrong, right = near.sigmoid(), near.neg_().sigmoid_()  # `1 - p` is inexact near p = 1.
@@ -43,6 +45,9 @@ class Binary(RowLoss):
             wrong * self.signs,
             RowHessians(right.mul_(wrong)),
         )
+
+    def stage(self) -> Stage:
+        return Stage(Kind.LOGISTIC_LOSS, self.scale, self.signs, self.offset)
 
     def slope_bound(self, outputs: int, largest_logit: float) -> float:
         return math.sqrt(outputs) * float(self.scale.max())
@@ -55,7 +60,7 @@ class Logistic(RowLoss):
     positive: Tensor
     negative: Tensor
 
-    def derivatives(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+    def derivatives(self, z: Tensor) -> Derivatives:
         positive, negative = self.positive * self.scale, self.negative * self.scale
         mass, limit = positive + negative, -math.log(least_probability(z.dtype))
         near = z.clamp(-limit, limit)

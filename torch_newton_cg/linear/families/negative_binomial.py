@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ...tracing.tape import Call, as_one_call
 from ...tracing.validation import check_targets
-from ..hessians import RowHessians, over_outputs
-from .base import Family, Options, RowLoss, as_columns
+from ..hessians import over_outputs
+from .base import Derivatives, Family, Options, RowLoss, as_columns
 from .logistic import Logistic
 
 RULE = "counts cannot be negative"
@@ -37,7 +37,7 @@ class NegativeBinomial(Logistic):
     least: Tensor
     alpha: float
 
-    def derivatives(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+    def derivatives(self, z: Tensor) -> Derivatives:
         values, slopes, hessians = super().derivatives(z + math.log(self.alpha))
         return values.addcmul_(self.scale, self.least, value=-1), slopes, hessians
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from ...tracing.tape import Call
 from ...tracing.validation import check_targets
 from ..hessians import RowHessians, over_outputs
-from .base import Family, Options, RowLoss, as_columns, same_shape, without_denormals
+from .base import Derivatives, Family, Options, RowLoss, as_columns, same_shape, without_denormals
 
 RULE = "counts cannot be negative"
 
@@ -24,7 +24,7 @@ class Poisson(RowLoss):
     counts: Tensor
     constant: Tensor
 
-    def derivatives(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+    def derivatives(self, z: Tensor) -> Derivatives:
         rates = without_denormals(z).exp_()
         values = self.scale * (
             over_outputs(rates.addcmul(self.counts, z, value=-1)) + self.constant

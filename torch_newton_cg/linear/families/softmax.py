@@ -11,8 +11,10 @@ from torch import Tensor
 
 from ...tracing.tape import Call
 from ...tracing.validation import CLASS_LOSSES, check_targets, refuse_targets
-from ..hessians import RowHessians, SoftmaxHessians
+from ..hessians import SoftmaxHessians
+from ..kernels.native import Kind, Stage
 from .base import (
+    Derivatives,
     Family,
     Options,
     RowLoss,
@@ -30,7 +32,7 @@ class Softmax(RowLoss):
     labels: Tensor
     shift_invariant = True
 
-    def derivatives(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+    def derivatives(self, z: Tensor) -> Derivatives:
         labels, p = self.labels[None], _softmax(z)
         own = p.gather(0, labels)
         floored = own.numel() and float(own.min()) <= least_probability(z.dtype)
@@ -43,8 +45,8 @@ class Softmax(RowLoss):
         slopes.scatter_(0, labels, -others).mul_(self.scale)
         return -self.scale * log_label, slopes, SoftmaxHessians(self.scale, p)
 
-    def hessians(self, z: Tensor) -> RowHessians:
-        return SoftmaxHessians(self.scale, _softmax(self.shifted(z)))
+    def stage(self) -> Stage:
+        return Stage(Kind.SOFTMAX_LOSS, self.scale, self.labels, self.offset)
 
     def slope_bound(self, outputs: int, largest_logit: float) -> float:
         return math.sqrt(2) * float(self.scale.max())
@@ -57,7 +59,7 @@ class SoftSoftmax(RowLoss):
     targets: Tensor
     shift_invariant = True
 
-    def derivatives(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+    def derivatives(self, z: Tensor) -> Derivatives:
         log_p, mass = z.log_softmax(0), self.targets.sum(0)
         p = without_denormals(log_p).exp_()
         values = -self.scale * (self.targets * log_p).sum(0)

@@ -10,7 +10,15 @@ from torch import Tensor
 
 from ...tracing.validation import check_targets
 from ..hessians import RowHessians, over_outputs
-from .base import Family, Options, RowLoss, as_columns, same_shape, slopes_over_curvatures
+from .base import (
+    Derivatives,
+    Family,
+    Options,
+    RowLoss,
+    as_columns,
+    same_shape,
+    slopes_over_curvatures,
+)
 
 
 @dataclass(frozen=True)
@@ -20,7 +28,7 @@ class Squared(RowLoss):
     targets: Tensor
     quadratic = True
 
-    def derivatives(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+    def derivatives(self, z: Tensor) -> Derivatives:
         errors = z - self.targets
         hessians = RowHessians((2 * self.scale).expand_as(z))
         return self.scale * over_outputs(errors.square()), hessians.times(errors), hessians

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...tracing.tape import Call, as_one_call
 from ...tracing.validation import check_targets, refuse_targets
 from ..hessians import RowHessians, over_outputs
-from .base import Family, Options, RowLoss, as_columns, without_denormals
+from .base import Derivatives, Family, Options, RowLoss, as_columns, without_denormals
 
 
 @as_one_call
@@ -44,7 +44,7 @@ class Tweedie(RowLoss):
     positive: Tensor
     power: float
 
-    def derivatives(self, z: Tensor) -> tuple[Tensor, Tensor, RowHessians]:
+    def derivatives(self, z: Tensor) -> Derivatives:
         errors, scale, power = z - self.logarithms, self.sizes * self.scale, self.power
         values = over_outputs(_deviances(errors, self.positive, power).mul_(scale))
         rising, falling = self._terms(errors)

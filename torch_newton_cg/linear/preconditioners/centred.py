@@ -19,10 +19,10 @@ from ..curvature import HeadCurvature
 
 # A build of fewer operations than this costs less than the fixed overhead of an iteration.
 FREE_FLOPS = 5e8
-# Below this many outputs a Hessian product is limited by memory bandwidth, and gets no faster.
-MEMORY_BOUND_OUTPUTS = 24
+# Reading a row takes as long as multiplying it for this many outputs.
+READING_OUTPUTS = 4
 # An operation in a Hessian product takes this many times as long as one in a build.
-THIN_SLOWDOWN = 1.6
+THIN_SLOWDOWN = 1.0
 # Correlations between classes are scaled down by this factor, since they vary between features and
 # the penalty has none. With more classes than this they are too noisy and too expensive.
 COUPLING, MAX_COUPLED_CLASSES = 0.7, 256
@@ -48,7 +48,7 @@ def head_curvature(curvature: Curvature, name: str) -> HeadCurvature:
 def cost_in_rows(flops: float, curvature: HeadCurvature, solve_flops: float = 0.0) -> float:
     """Convert `flops` to the rows of Hessian products that CG handles in the same time."""
     head = curvature.head
-    product = THIN_SLOWDOWN * 4 * head.width * max(head.outputs, MEMORY_BOUND_OUTPUTS)
+    product = THIN_SLOWDOWN * 4 * head.width * (head.outputs + READING_OUTPUTS)
     per_row = product / curvature.speed + head.ranks.count * solve_flops / curvature.size
     return 0.0 if flops <= FREE_FLOPS else flops / per_row
 

@@ -12,8 +12,10 @@ from ...core.records import saved_as
 from ...method.iterate import Iterate
 from ..curvature import HeadCurvature
 from ..features import DenseBlock
-from .centred import CentredInverse, class_coupling, curvature_floor, head_curvature, trust
+from .centred import CentredInverse, class_coupling, curvature_floor, head_curvature, inflated, trust
 
+COST = 1
+INF = 1
 TRUST = 0.05  # See `Inverse.trust`.
 
 
@@ -49,7 +51,8 @@ def _whiten(vectors: Tensor, whiteners: Tensor | None, transposed: bool) -> Tens
 class Diagonal:
     def build(self, curvature: Curvature, shift: Tensor, at: Iterate) -> DiagonalInverse:
         curvature = head_curvature(curvature, "Diagonal")
-        return diagonal_in_basis(curvature, shift, None, curvature.size, TRUST)
+        shift = inflated(shift, curvature, at) if INF else shift
+        return diagonal_in_basis(curvature, shift, None, COST * curvature.size, TRUST)
 
 
 def diagonal_in_basis(
@@ -65,12 +68,12 @@ def diagonal_in_basis(
         return vectors if basis is None else vectors @ basis
 
     # Take moments about the features' overall centre, to limit cancellation.
-    sums = [shift.new_zeros(head.outputs, width) for width in (1, head.width, head.width)]
+    first, second = (shift.new_zeros(head.outputs, head.width) for _ in range(2))
     for span, block in curvature.blocks():
-        parts = curvature.weighted_sums(span, block, block.squared(origin, basis))
-        for total, part in zip(sums, parts, strict=True):
-            total += part
-    zeroth, first, second = map(head.ranks.sum, sums)
+        weights = curvature.row_diagonals[:, span]
+        block.add_pullback(weights, (first, None))
+        block.squared(origin, basis).add_pullback(weights, (second, None))
+    zeroth, first, second = map(head.ranks.sum, (curvature.masses, first, second))
 
     centres = masses = None
     if bias_shift is not None:  # The bias's own shift acts as one more row, at zero.

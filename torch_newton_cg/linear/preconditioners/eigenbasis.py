@@ -39,7 +39,7 @@ class Eigenbasis:
     def flops(curvature: HeadCurvature) -> tuple[float, float]:
         """The operations for the basis, and for the outputs' curvatures in it."""
         head, rows = curvature.head, curvature.size
-        rotation = 2 * rows * head.width * (head.width + 2 * head.outputs) / curvature.speed
+        rotation = 2 * rows * head.width * (head.width + 2 * head.outputs)
         basis = (1.3 * ROWS_PER_FEATURE + EIGH_FLOPS) * head.width**3
         return basis, rotation + leading_flops(head.outputs, head.width)
 

@@ -1,0 +1,85 @@
+/* The Python module: it picks an instruction set, and runs a sweep on torch's own threads. */
+#define Py_LIMITED_API 0x030A0000
+#include <Python.h>
+
+#include <dlfcn.h>
+#include <pthread.h>
+#include <stdatomic.h>
+#include <string.h>
+
+#include "job.h"
+
+/* The entry to the OpenMP runtime that torch has loaded. A pool of our own would compete with
+ * torch's threads, which spin for a while after each operation. */
+static void (*parallel)(void (*body)(void *), void *context, unsigned threads, unsigned flags);
+
+/* OpenMP's threads do not survive a fork, and waiting for them would hang. */
+static void after_fork(void) { parallel = NULL; }
+
+typedef struct {
+    void (*task)(void *, int64_t);
+    void *context;
+    int64_t parts;
+    atomic_llong next;
+} Queue;
+
+static void take_parts(void *context) {
+    Queue *queue = context;
+    for (int64_t part; (part = atomic_fetch_add(&queue->next, 1)) < queue->parts;)
+        queue->task(queue->context, part);
+}
+
+void run_parts(void (*task)(void *, int64_t), void *context, int64_t parts, int64_t threads) {
+    Queue queue = {task, context, parts, 0};
+    if (parallel && threads > 1 && parts > 1) parallel(take_parts, &queue, (unsigned)threads, 0);
+    else take_parts(&queue);
+}
+
+Sweep portable_float, portable_double, avx2_float, avx2_double, avx512_float, avx512_double;
+
+static Sweep *const SWEEPS[][2] = {
+    {portable_float, portable_double},
+#ifdef __x86_64__
+    {avx2_float, avx2_double},
+    {avx512_float, avx512_double},
+#endif
+};
+
+/* How many of the rows of SWEEPS this CPU can run. */
+static int usable_variants(void) {
+#ifdef __x86_64__
+    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 1;
+    return __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl") ? 3 : 2;
+#else
+    return 1;
+#endif
+}
+
+static PyObject *sweep(PyObject *module, PyObject *arguments) {
+    int variant, is_double, is_done;
+    PyObject *packed;
+    Job job;
+    Sums sums = {0};
+    if (!PyArg_ParseTuple(arguments, "ipS", &variant, &is_double, &packed)) return NULL;
+    if (variant < 0 || variant >= usable_variants() || PyBytes_Size(packed) != sizeof job)
+        return PyErr_Format(PyExc_RuntimeError, "The kernels are out of date. Install them again.");
+    memcpy(&job, PyBytes_AsString(packed), sizeof job);
+    Py_BEGIN_ALLOW_THREADS
+    is_done = SWEEPS[variant][is_double](&job, &sums);
+    Py_END_ALLOW_THREADS
+    if (!is_done) return PyErr_NoMemory();
+    return Py_BuildValue("ddd", sums.loss, sums.along[0], sums.along[1]);
+}
+
+static PyMethodDef METHODS[] = {{"sweep", sweep, METH_VARARGS, NULL}, {NULL, NULL, 0, NULL}};
+static PyModuleDef MODULE = {PyModuleDef_HEAD_INIT, "compiled", NULL, -1, METHODS};
+
+PyMODINIT_FUNC PyInit_compiled(void) {
+    *(void **)&parallel = dlsym(RTLD_DEFAULT, "GOMP_parallel");
+    pthread_atfork(NULL, NULL, after_fork);
+    PyObject *module = PyModule_Create(&MODULE);
+    if (module && (PyModule_AddIntConstant(module, "VARIANTS", usable_variants()) ||
+                   PyModule_AddIntConstant(module, "HAS_THREADS", parallel != NULL)))
+        Py_CLEAR(module);
+    return module;
+}

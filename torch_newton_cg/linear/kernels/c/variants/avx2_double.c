@@ -1,0 +1,7 @@
+#ifdef __x86_64__
+#define SWEEP avx2_double
+#define DOUBLE 1
+#define BYTES 32
+#define TARGET __attribute__((target("avx2,fma")))
+#include "../sweep.h"
+#endif

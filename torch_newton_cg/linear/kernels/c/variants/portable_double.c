@@ -1,0 +1,5 @@
+#define SWEEP portable_double
+#define DOUBLE 1
+#define BYTES 16
+#define TARGET
+#include "../sweep.h"

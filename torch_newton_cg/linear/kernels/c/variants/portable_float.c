@@ -1,0 +1,5 @@
+#define SWEEP portable_float
+#define DOUBLE 0
+#define BYTES 16
+#define TARGET
+#include "../sweep.h"
