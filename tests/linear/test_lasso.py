@@ -43,7 +43,7 @@ def test_working_sets_and_cg_give_the_same_zeros(kind, products, sparse, monkeyp
     problem = replace(problem, x=problem.x.relu())
     exact, model = problem.model(), problem.model("random")
     fit(exact, problem.loss_fn, problem.data, l1=0.01, tol=1e-9)
-    monkeypatch.setattr(solver, "LEAST_NEW_COLUMNS", 4)
+    monkeypatch.setattr(solver, "LEAST_NEW", 4)
     monkeypatch.setattr(models, "EXACT_FLOPS", 0)
     monkeypatch.setattr(models, "AFFORDABLE_PRODUCTS", products)
     x = problem.x.to_sparse_csr() if sparse else problem.x

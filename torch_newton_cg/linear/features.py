@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Protocol
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from ..core.devices import converted
 from .block import Block
-from .fused import FusedBlock, fused_blocks
+from .fused import FusedBlock, fused_blocks, without_zeros
 from .kernels import native
 
 # A block is small enough to stay in the CPU cache between its forward and backward products.
@@ -68,9 +69,9 @@ def as_block(matrix: Tensor) -> Block:
     """Rows that are already in the head's dtype and on its device."""
     if not native.takes(matrix):
         return DenseBlock(matrix)
-    rows = range(len(matrix))
+    compiled, rows = native.Matrix.dense(matrix), range(len(matrix))
     return FusedBlock(
-        native.Rows(native.Matrix(matrix), rows), rows, matrix, lambda _: DenseBlock(matrix)
+        compiled, native.Rows(compiled, rows), rows, matrix, lambda _: DenseBlock(matrix)
     )
 
 
@@ -85,8 +86,13 @@ class DenseFeatures:
         self.entries = math.prod(self.shape)
         # The kernels convert float32 to float64, but cannot round as the model's own cast would.
         is_taken = native.takes(matrix) and native.takes(like) and matrix.itemsize <= like.itemsize
-        self.compiled = native.Matrix(matrix) if is_taken else None
         self.is_fused = is_taken
+
+    @functools.cached_property
+    def compiled(self) -> tuple[native.Matrix, native.Matrix]:
+        """The matrix, and the form of it that is fastest to multiply."""
+        dense = native.Matrix.dense(self.matrix)
+        return dense, without_zeros(self.matrix, dense) or dense
 
     def only(self, columns: Tensor) -> DenseFeatures:
         return DenseFeatures(gather(self, None, self.like, columns), self.like)
@@ -95,8 +101,8 @@ class DenseFeatures:
         if self.subset is not None:
             rows = self.subset if rows is None else self.subset[rows]
         places = range(self.shape[0]) if rows is None else rows
-        if self.compiled:
-            yield from fused_blocks(self.compiled, places, self.shape[1], self.like, self._copied)
+        if self.is_fused:
+            yield from fused_blocks(*self.compiled, places, self.shape[1], self.like, self._copied)
             return
         height = max(BLOCK_BYTES // (self.shape[1] * self.like.element_size()), 256)
         for start in range(0, len(places), height):
@@ -110,7 +116,10 @@ class DenseFeatures:
         return DenseBlock(converted(matrix, self.like))
 
     def converted(self, like: Tensor) -> DenseFeatures:
-        return DenseFeatures(self.matrix, like, self.subset)
+        features = DenseFeatures(self.matrix, like, self.subset)
+        if features.is_fused and self.is_fused:
+            features.compiled = self.compiled
+        return features
 
 
 class StreamedFeatures:

@@ -57,9 +57,10 @@ class Head:
 
     def split(self, vector: Tensor) -> tuple[Tensor, Tensor | None]:
         """Views of the weight (K, d) and of the trained bias (K, 1)."""
-        count = self.outputs * self.width
-        bias = vector[count:, None] if self.trains_bias else None
-        return vector[:count].view(self.outputs, self.width), bias
+        if not self.trains_bias:
+            return vector.view(self.outputs, self.width), None
+        weight, bias = vector.split_with_sizes((self.outputs * self.width, self.outputs))
+        return weight.view(self.outputs, self.width), bias.unsqueeze(1)
 
     def as_matrix(self, vector: Tensor) -> Tensor:
         """A flat vector as one row for each output, with the trained bias as its last column."""

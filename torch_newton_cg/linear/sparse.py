@@ -33,15 +33,21 @@ class SparseFeatures:
 
     @functools.cached_property
     def compiled(self) -> native.Matrix:
-        return native.Matrix(self.matrix)
+        return native.Matrix.csr(self.matrix)
 
     def only(self, columns: Tensor) -> SparseFeatures:
         indices, offsets, values = self.by_row
-        places = indices.new_full((self.shape[1],), -1)
-        places[columns] = torch.arange(len(columns), dtype=indices.dtype, device=indices.device)
-        places = places.index_select(0, indices)
-        kept = (places >= 0).nonzero()[:, 0]
-        parts = torch.searchsorted(kept, offsets.long()).to(offsets), places[kept], values[kept]
+        places = indices.new_full((self.shape[1],), -1, dtype=torch.int32)
+        places[columns] = torch.arange(len(columns), dtype=torch.int32, device=indices.device)
+        if self.is_fused:
+            offsets, indices, kept = self.compiled.select_columns(places)
+        else:
+            kept = (places[indices] >= 0).nonzero()[:, 0]
+            offsets, indices = (
+                torch.searchsorted(kept, offsets.long()),
+                places[indices[kept]].long(),
+            )
+        parts = offsets, indices, values.index_select(0, kept)
         shape = self.shape[0], len(columns)
         with ignoring("Sparse"):  # torch calls its CSR tensors a beta.
             matrix = torch.sparse_csr_tensor(
@@ -53,7 +59,9 @@ class SparseFeatures:
         places = range(self.shape[0]) if rows is None else rows
         if self.is_fused:
             per_row, like = self.entries // max(self.shape[0], 1), self.matrix.values()
-            yield from fused_blocks(self.compiled, places, per_row, like, self._copied)
+            yield from fused_blocks(
+                self.compiled, self.compiled, places, per_row, like, self._copied
+            )
         elif len(places):
             yield slice(0, len(places)), self._copied(places)
 

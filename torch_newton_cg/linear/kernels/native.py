@@ -19,7 +19,7 @@ from torch import Tensor
 VARIANTS = ("portable", "avx2", "avx512")
 SETTING = "TORCH_NEWTON_CG_KERNELS"
 FLOATS = (torch.float32, torch.float64)
-_JOB = struct.Struct("46q2dq")
+_JOB = struct.Struct("47q2d5q")
 _NO_ARRAY = 0, 0, 0
 
 
@@ -71,31 +71,78 @@ def _within(indices: Tensor, stop: int) -> bool:
     return least >= 0 and most < stop
 
 
+@dataclass(frozen=True)
 class Matrix:
-    """Dense features with any strides, or CSR features."""
+    """Features whose indices have been checked. `held` keeps alive what `fields` point to."""
 
-    def __init__(self, matrix: Tensor) -> None:
-        self.height, self.width = matrix.shape
-        self.is_sparse = matrix.layout != torch.strided
-        entries = matrix.values().contiguous() if self.is_sparse else matrix
-        _require(takes(entries), "these features")
-        self.held, places = [entries], [0, 0, *entries.stride()]
-        if self.is_sparse:
-            starts, columns = matrix.crow_indices(), matrix.col_indices()
-            is_whole = starts.shape == (self.height + 1,) and columns.shape == entries.shape
-            is_whole = is_whole and _within(starts, min(len(entries) + 1, 2**31))
-            if not (
-                is_whole and _within(columns, min(self.width, 2**31)) and (starts.diff() >= 0).all()
-            ):
-                raise ValueError("The sparse matrix is damaged: its indices do not fit its shape.")
-            # Copies, so that nobody can change the indices once they are checked.
-            self.held += [t.to(torch.int32, copy=True).contiguous() for t in (starts, columns)]
-            places = [
-                *(t.data_ptr() for t in self.held[1:]),
-                len(entries) // max(self.height, 1),
-                0,
-            ]
-        self.fields = entries.data_ptr(), *places, self.width, entries.dtype == torch.float64
+    height: int
+    width: int
+    is_sparse: bool
+    held: tuple[Tensor, ...]
+    fields: tuple[int, ...]
+
+    @classmethod
+    def dense(cls, matrix: Tensor) -> Matrix:
+        _require(takes(matrix) and matrix.ndim == 2, "these features")
+        fields = matrix.data_ptr(), 0, 0, 0, *matrix.stride(), matrix.shape[1], matrix.itemsize == 8
+        return cls(len(matrix), matrix.shape[1], False, (matrix,), fields)
+
+    @classmethod
+    def csr(cls, matrix: Tensor) -> Matrix:
+        entries, offsets, columns = (
+            matrix.values().contiguous(),
+            matrix.crow_indices(),
+            matrix.col_indices(),
+        )
+        _require(takes(entries) and max(len(entries), *matrix.shape) < 2**31, "these features")
+        is_whole = offsets.shape == (len(matrix) + 1,) and columns.shape == entries.shape
+        is_whole = (
+            is_whole and _within(offsets, len(entries) + 1) and not (offsets.diff() < 0).any()
+        )
+        if not (is_whole and _within(columns, matrix.shape[1])):
+            raise ValueError("The sparse matrix is damaged: its indices do not fit its shape.")
+        # Copies, so that nobody can change the indices once they are checked.
+        offsets, columns = (t.to(torch.int32, copy=True).contiguous() for t in (offsets, columns))
+        return cls._sparse(entries, offsets[:-1], offsets[1:], columns, matrix.shape[1])
+
+    @classmethod
+    def _sparse(
+        cls, entries: Tensor, starts: Tensor, stops: Tensor, columns: Tensor, width: int
+    ) -> Matrix:
+        held, per_row = (entries, starts, stops, columns), len(entries) // max(len(starts), 1)
+        fields = *(tensor.data_ptr() for tensor in held), per_row, 0, width, entries.itemsize == 8
+        return cls(len(starts), width, True, held, fields)
+
+    def without_zeros(self, room: int) -> Matrix | None:
+        """A sparse copy of dense features, or None if a row has more than `room` nonzeros."""
+        _require(
+            not self.is_sparse and 0 < self.height * room < 2**31 and self.width < 2**31,
+            "this room",
+        )
+        entries = self.held[0].new_empty(self.height * room)
+        counts, columns = (
+            entries.new_empty(n, dtype=torch.int32) for n in (self.height, len(entries))
+        )
+        job = *self.fields, 0, 0, self.height, 0, 0, 1, 0, torch.get_num_threads(), *(0,) * 34
+        _run(entries.dtype, *job, room, counts.data_ptr(), columns.data_ptr(), entries.data_ptr())
+        starts = torch.arange(0, len(entries), room, dtype=torch.int32, device="cpu")
+        return (
+            None
+            if counts.max() > room
+            else self._sparse(entries, starts, starts + counts, columns, self.width)
+        )
+
+    def select_columns(self, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The CSR offsets, places and numbers of the entries whose column's place is 0 or more."""
+        is_fit = places.shape == (self.width,) and places.dtype == torch.int32
+        _require(
+            self.is_sparse and is_fit and _is_plain(places) and places.is_contiguous(),
+            "these columns",
+        )
+        entries, *indices = self.held
+        found = places.new_empty(self.height + 1), *places.new_empty(2, len(entries))
+        _compiled.select_columns(self.height, *(t.data_ptr() for t in (*indices, places, *found)))
+        return found[0], found[1][: found[0][-1]], found[2][: found[0][-1]]
 
 
 class Rows:
@@ -185,8 +232,8 @@ def sweep(
         return tensor.data_ptr(), *tensor.expand(outputs, count).stride()
 
     values, slopes, curvatures = stage.results or (None, None, None)
-    job = _JOB.pack(
-        *(rows.fields if rows else (0,) * 9 + (count, 0)),
+    job = (
+        *(rows.fields if rows else (0,) * 10 + (count, 0)),
         packed(rows.centre if rows else None, width),
         outputs,
         stage.kind,
@@ -208,4 +255,8 @@ def sweep(
     )
     if not (count and outputs):
         return (0.0,) * (1 + len(moves))
-    return _compiled.sweep(VARIANTS.index(chosen), dtype == torch.float64, job)[: 1 + len(moves)]
+    return _run(dtype, *job, 0, 0, 0, 0)[: 1 + len(moves)]
+
+
+def _run(dtype: torch.dtype, *job: float) -> tuple[float, ...]:
+    return _compiled.sweep(VARIANTS.index(chosen), dtype == torch.float64, _JOB.pack(*job))

@@ -79,6 +79,10 @@ class Penalised:
         return self.scales.curvature * spread
 
     @functools.cached_property
+    def units(self) -> Tensor:
+        return (self.metric + self.decay).rsqrt_().nan_to_num_(0.0, 0.0)
+
+    @functools.cached_property
     def gradient(self) -> Tensor:
         gradient = self.point.head.as_matrix(self.smooth.value)
         return gradient.addcmul(gradient[:, -1:], self.centre, value=-1).addcmul_(
@@ -99,6 +103,7 @@ class Penalised:
         slopes = least_slope(self.x, self.gradient, self.l1).abs_()
         return slopes.sub_(blur, alpha=SLOPE_ULPS).relu_().mul_(self.moves)
 
+    @functools.cached_property
     def duality_gap(self) -> float:
         """A bound on `f - f*` over the entries with an L1 penalty. The dual point is the slopes.
 
@@ -107,6 +112,6 @@ class Penalised:
         """
         violations = self.violations * (self.l1 > 0)
         worst = float((violations / self.l1).nan_to_num_(0.0).max())
-        on_ball = float(inner(violations, self.x.abs())) + worst * (abs(self.loss) + self.l1_term)
+        on_ball = float(inner(violations, self.x.abs())) + worst * max(abs(self.loss), self.l1_term)
         by_ridge = (violations.square_() / self.decay).nan_to_num_(0.0, math.inf).sum()
         return min(on_ball, float(by_ridge) / 2)

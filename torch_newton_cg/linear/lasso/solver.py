@@ -19,22 +19,33 @@ from ...core.vectors import norm
 from ...method.audit import ALLOWED_GAP
 from ...method.iterate import Iterate, Step
 from ...method.precise import ROUNDING_SHARE
+from ...method.sampling import LARGEST_HESSIAN_SHARE
 from ...method.state import PartState, Progress, RunState
 from ..curvature import HeadCurvature
 from ..head import Head
 from ..hessians import inner
 from ..intercept import intercept_only
 from ..point import LinearPoint
-from .models import Columns, model_of
+from .columns import Columns
+from .models import Factored, Iterative, is_small
 from .objective import Penalised, Scales
-from .subproblem import Subproblem
+from .subproblem import Model, Subproblem
 
-# The working set has the columns in use, and as many again of those that most want to enter.
-LEAST_NEW_COLUMNS = 128
+# The working set has the nonzeros, and this share more of the zeros that most want to move.
+GROWTH, LEAST_NEW = 0.5, 512
 # Its columns are copied out if they are at most this share of all, and take at most this memory.
 COPIED_SHARE, COPIED_NUMBERS = 0.6, 2**26
-# As in `GradientDamping`. Collinear columns need it, since the L1 term slopes along them.
-DAMPING, RISE, FALL, LEAST_DAMPING = 0.01, 8, 2, 1e-15
+# The Hessian of dense features is on this many rows for each entry, and at least on the second.
+# Both double for the close solves.
+ROWS_PER_ENTRY, LEAST_ROWS = 5, 10_000
+# Products stay in float32 while each column's mean square is within this many times its variance.
+TAME_MEANS = 100
+# Once a step removes less than SETTLED of the loss, the signs hold and a closer solve pays.
+FORCING, CLOSE_FORCING, SETTLED = 0.3, 0.05, 1e-4
+# As in `GradientDamping`. Collinear columns need it, since the L1 term slopes along them. It falls
+# after a whole step, and rises after a short one.
+DAMPING, RISE, FALL = 0.1, 8, 2
+LEAST_DAMPING_ULPS, SLOW_PRODUCTS = 4, 60
 ARMIJO, MAX_TRIALS = 1e-4, 40
 MOST_IDLE = 8  # Iterations in which neither the loss nor the gap improves.
 VANISHED = 1e-12  # A loss that keeps falling below this share of its start has no minimiser.
@@ -44,14 +55,16 @@ VANISHED = 1e-12  # A loss that keeps falling below this share of its start has 
 @dataclass(frozen=True, kw_only=True)
 class LassoState(PartState):
     x: Tensor | None = None  # In float64, since rounding would spoil the duality gap.
-    damping: float = DAMPING
+    factor: float = 1.0  # On the damping.
+    forcing: float = FORCING
+    was_slow: bool = False  # Whether an iteration has taken over SLOW_PRODUCTS.
 
 
 class LassoSolver:
     def __init__(self, head: Head) -> None:
-        self.head = head.in_float64
+        self.given, self.head = head, head.in_float64
         self.all_rows = Sample(head.shard.total)
-        self._last: tuple[LinearPoint, Gradient] | None = None
+        self._last: Penalised | None = None
         self._narrow: tuple[Tensor, Head] | None = None
 
     @functools.cached_property
@@ -60,26 +73,36 @@ class LassoSolver:
 
     def iterate(self, at: Iterate, l1: Tensor) -> Step:
         state, here = at.state[LassoState], self._start(at, l1)
-        scaled = (here.violations * (here.metric + here.decay).rsqrt()).nan_to_num_(0.0, 0.0)
-        damping = state.damping * min(norm(scaled) / math.sqrt(abs(here.loss) or 1.0), 1.0)
-        places = self._working_set(here, scaled)
-        columns = self._columns(places, here.centre)
+        scaled = here.violations * here.units
+        damping = DAMPING * state.factor * min(norm(scaled) / math.sqrt(abs(here.loss) or 1.0), 1.0)
+        places, entries = self._working_set(here, scaled)
+        curvature, columns = self._curvature(at, here, places, int(entries.sum()))
         if self.head.trains_bias:
             places = F.pad(places, (0, 1), value=self.head.width)
 
-        shift = here.decay[:, places].add_(here.metric[:, places], alpha=damping + LEAST_DAMPING)
-        shift = torch.where(shift > 0, shift, LEAST_DAMPING * here.scales.curvature)
-        whole, used = here.point.curvature(self.all_rows), at.meter.used
-        curvature = HeadCurvature(columns.head, whole.sample, whole.rows, whole.hessians, at.meter)
-        model = model_of(columns, curvature, shift, at.rng)
-        parts = (part[:, places] for part in (here.x, here.gradient, here.l1, here.moves))
-        guess = Subproblem(model, *parts).minimise()
-        products = (at.meter.used - used) // at.size
+        least = LEAST_DAMPING_ULPS * curvature.eps
+        shift = here.decay[:, places].add_(here.metric[:, places], alpha=damping + least)
+        shift, used = torch.where(shift > 0, shift, least * here.scales.curvature), at.meter.used
+        parts = (part[:, places] for part in (here.x, here.gradient, here.l1, entries))
+        model: Model
+        if is_small(at.size, shift.numel()):
+            model = Factored(columns, curvature, shift)
+        else:
+            coupled = entries[:, places] if state.was_slow else None
+            model = Iterative(columns, curvature, shift, coupled, at.rng)
+        guess = Subproblem(model, *parts).minimise(state.forcing)
+        products = (at.meter.used - used) // curvature.size
 
         end, length = self._search(at, here, here.x.index_copy(1, places, guess.z))
         progress = self._judged(at, here, end, -guess.change)
-        factor = 1 / FALL if length >= min(at.max_step, 1) else RISE
-        record = LassoState(x=end.point.x, damping=min(state.damping * factor, 1e4))
+        factor = RISE if length < min(at.max_step, 1) else 1 / FALL
+        forcing = CLOSE_FORCING if -guess.change < SETTLED * abs(end.loss) else FORCING
+        record = LassoState(
+            x=end.point.x,
+            factor=min(state.factor * factor, 1e6),
+            forcing=forcing,
+            was_slow=state.was_slow or products > SLOW_PRODUCTS,
+        )
         report = StepReport(
             iteration=progress.iteration,
             loss=end.loss,
@@ -88,7 +111,7 @@ class LassoSolver:
             gap=progress.gap,
             step_length=length,
             accepted=True,
-            forcing=model.forcing,
+            forcing=state.forcing,
             damping=damping,
             cg_iterations=products,
             gradient_sample_size=at.size,
@@ -97,17 +120,17 @@ class LassoSolver:
             passes=progress.passes,
             status=progress.status,
         )
-        self._last = end.point, end.smooth
+        self._last = end
         return Step(converted(end.point.x, at.x), here.loss, RunState([progress, record]), report)
 
     def _start(self, at: Iterate, l1: Tensor) -> Penalised:
         """Where the last step ended. At first, zero weights if they are better than the model's."""
         head, x = self.head, at.state[LassoState].x
+        if self._last and self._last.point.x is x:
+            return self._last
         decay, l1 = (head.as_matrix(converted(part, head.like)) for part in (at.decay, l1))
         moves = torch.ones_like(at.x) if at.moves is None else at.moves
         fixed = decay, l1, head.as_matrix(moves.to(decay.device) > 0), self.scales
-        if x is not None and self._last and self._last[0].x is x:
-            return Penalised(*self._last, *fixed)
         if x is not None:  # A resumed run does not count this pass again.
             return Penalised(*self._evaluate(converted(x, head.like), Meter()), *fixed)
         if not at.x.isfinite().all():
@@ -124,30 +147,48 @@ class LassoSolver:
         point = LinearPoint(self.head, x, meter, None)
         return point, point.gradient(self.all_rows)
 
-    def _working_set(self, here: Penalised, violations: Tensor) -> Tensor:
-        width = self.head.width
-        if width <= LEAST_NEW_COLUMNS:
-            return torch.arange(width, device=violations.device)
-        chosen = ((here.x != 0) | (here.l1 == 0)).any(0)[:width]
-        scores = violations.amax(0)[:width].masked_fill_(chosen, 0)
-        wanting = scores.nonzero()[:, 0]
-        count = min(max(int(chosen.sum()), LEAST_NEW_COLUMNS), len(wanting))
-        chosen[wanting[scores[wanting].topk(count, sorted=False).indices]] = True
-        chosen[0] |= not chosen.any()
-        return chosen.nonzero()[:, 0]
+    def _working_set(self, here: Penalised, violations: Tensor) -> tuple[Tensor, Tensor]:
+        """The columns, and a mask of the entries that may move."""
+        width, entries = self.head.width, here.moves
+        if entries.numel() > LEAST_NEW:
+            entries = ((here.x != 0) | (here.l1 == 0)) & entries
+            scores = violations.masked_fill(entries, 0).flatten()
+            wanting = scores.nonzero()[:, 0]
+            count = min(max(int(GROWTH * entries.sum()), LEAST_NEW), len(wanting))
+            entries.view(-1)[wanting[scores[wanting].topk(count, sorted=False).indices]] = True
+        columns = entries.any(0)[:width]
+        columns[0] |= not columns.any()
+        return columns.nonzero()[:, 0], entries
 
-    def _columns(self, places: Tensor, means: Tensor) -> Columns:
-        head = self.head
+    def _curvature(
+        self, at: Iterate, here: Penalised, places: Tensor, entries: int
+    ) -> tuple[HeadCurvature, Columns]:
+        head, sample = self.head, self.all_rows
+        if not is_small(at.size, head.outputs * (len(places) + head.trains_bias)):
+            is_tame = (here.scales.squares <= TAME_MEANS * here.scales.variances).all()
+            head = self.given if is_tame and self.given.like.device == head.like.device else head
+            size = max(ROWS_PER_ENTRY * entries, LEAST_ROWS) * (
+                1 + (at.state[LassoState].forcing < FORCING)
+            )
+            if size < LARGEST_HESSIAN_SHARE * at.size and not head.features.sparse:
+                sample = here.point.rows_by_curvature(size, at.rng)
+        whole = here.point.curvature(sample)
+        hessians = whole.hessians.map(lambda tensor: tensor.to(head.like))
+        columns = self._columns(head, places, here.centre)
+        return HeadCurvature(columns.head, sample, whole.rows, hessians, at.meter), columns
+
+    def _columns(self, head: Head, places: Tensor, means: Tensor) -> Columns:
         centre = torch.cat([means[places], means[head.width :]])
         if len(places) == head.width:
             return Columns(head, None, centre)
         is_large = head.shard.total * len(places) > COPIED_NUMBERS * head.ranks.count
         if not head.features.sparse and (is_large or len(places) > COPIED_SHARE * head.width):
             return Columns(head, places, centre)
-        if self._narrow is None or not torch.equal(self._narrow[0], places):
-            self._narrow = None  # Free the old copy first.
-            self._narrow = places, head.on(head.features.only(places), head.loss, head.like)
-        return Columns(self._narrow[1], None, centre)
+        kept = self._narrow
+        if not (kept and torch.equal(kept[0], places) and kept[1].like.dtype == head.like.dtype):
+            self._narrow = kept = None  # Free the old copy first.
+            self._narrow = kept = places, head.on(head.features.only(places), head.loss, head.like)
+        return Columns(kept[1], None, centre)
 
     def _search(self, at: Iterate, here: Penalised, z: Tensor) -> tuple[Penalised, float]:
         """Backtrack to a point that passes Armijo's test. If none does, stay."""
@@ -171,7 +212,7 @@ class LassoSolver:
     def _judged(self, at: Iterate, here: Penalised, end: Penalised, forecast: float) -> Progress:
         """The model's `forecast` of the decrease stands in for the gap of the unpenalised entries."""
         last, (floor, noise), size = at.progress, end.round_off, abs(end.loss) or 1e-300
-        gap = max(min(here.duality_gap(), end.duality_gap()), forecast if forecast > floor else 0.0)
+        gap = max(min(here.duality_gap, end.duality_gap), forecast if forecast > floor else 0.0)
         first = here.loss if last.first_loss is None else last.first_loss
         is_idle = end.loss >= here.loss - noise and gap / size >= last.best_gap / 2
         idle, status = last.idle + 1 if is_idle else 0, Status.RUNNING

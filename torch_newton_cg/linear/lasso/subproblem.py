@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -13,14 +14,15 @@ from ..hessians import inner
 
 # A round frees the zeros that want to move. In it, each solve fixes those that crossed zero.
 MAX_ROUNDS, MAX_SOLVES = 12, 8
-MAX_HALVINGS = 30
+FEWER = 4  # Each trial of a search takes this many times fewer entries to zero.
+EXACT = 1e-6
 
 
 class Model(Protocol):
     """The model's Hessian, which is positive definite."""
 
     units: Tensor  # One over the root of its diagonal.
-    forcing: float  # The share of the residual that is worth leaving.
+    is_factored: bool  # Whether a solve is exact at no extra cost.
 
     def times(self, vector: Tensor) -> Tensor: ...
 
@@ -50,48 +52,52 @@ class Subproblem:
     l1: Tensor
     moves: Tensor
 
-    def minimise(self) -> Guess:
+    def minimise(self, forcing: float) -> Guess:
+        """Until the least slope has shrunk to the share `forcing`."""
         here, goal = Guess(self.x, self.gradient, 0.0), None
         for _ in range(MAX_ROUNDS):
             slope = least_slope(here.z, here.gradient, self.l1) * self.moves
             size = norm(slope * self.model.units)
-            goal = self.model.forcing * size if goal is None else goal
+            goal = (EXACT if self.model.is_factored else forcing) * size if goal is None else goal
             if size <= goal or (better := self._round(here, slope, goal)) is here:
                 break
             here = better
         return here
 
     def _round(self, start: Guess, slope: Tensor, goal: float) -> Guess:
+        """Free the zeros that want to move. Each solve then fixes those entries that reach zero."""
         signs = torch.where(start.z == 0, -slope, start.z).sign_() * (self.l1 > 0)
-        free = self.moves & ((signs != 0) | (self.l1 == 0))
-        best, here, steps = start, start, []
-        for _ in range(MAX_SOLVES):
+        free, here = self.moves & ((signs != 0) | (self.l1 == 0)), start
+        for solves in range(MAX_SOLVES):
             right = here.gradient.addcmul(self.l1, signs).neg_().mul_(free)
             size = norm(right * self.model.units)
-            if steps and size <= goal / 2:
+            if solves and size <= goal:
                 break
-            steps.append(self.model.solve(free, right, min(goal / 2 / size, 0.5)))
-            z = here.z + steps[-1]
-            crossed = z * signs < 0
-            here = self._at(z.masked_fill_(crossed, 0))
-            best = here if here.change < best.change else best
+            step = self.model.solve(free, right, min(goal / size, 0.5))
+            here, crossed = self._search(here, step, signs)
             if not crossed.any():
                 break
             free = free & ~crossed
-        return self._backtrack(start, steps[0], signs) if best is start else best
+        return here
 
-    def _backtrack(self, start: Guess, step: Tensor, signs: Tensor) -> Guess:
-        """Halve the step, with entries stopping at zero, for as long as that helps."""
-        best = start
-        for halvings in range(1, MAX_HALVINGS):
-            z = start.z.add(step, alpha=0.5**halvings)
-            crossed = z * signs < 0
-            trial = self._at(z.masked_fill_(crossed, 0))
-            if trial.change < best.change:
-                best = trial
-            elif best is not start or not crossed.any():
+    def _search(self, here: Guess, step: Tensor, signs: Tensor) -> tuple[Guess, Tensor]:
+        """Try the whole step, and then ever fewer of the entries that it takes across zero.
+
+        Those stop at zero, and are returned as a mask. Up to the first of them the model falls.
+        """
+        lengths = torch.where(step * signs < 0, -here.z / step, math.inf)
+        crossings = lengths[lengths < 1].sort().values.tolist()
+        length, count = 1.0, len(crossings)
+        while length:
+            crossed = lengths <= length
+            trial = self._at(here.z.add(step, alpha=length).masked_fill_(crossed, 0))
+            if trial.change < here.change:
+                return trial, crossed
+            if not count:
                 break
-        return best
+            count //= FEWER
+            length = crossings[count] if crossings[0] else 0.0
+        return here, lengths <= length
 
     def _at(self, z: Tensor) -> Guess:
         step = z - self.x

@@ -18,7 +18,7 @@ from ...method.iterate import Iterate
 from ..curvature import HeadCurvature
 
 # A build of fewer operations than this costs less than the fixed overhead of an iteration.
-FREE_FLOPS = 5e8
+FREE_FLOPS = 5e7
 # Reading a row takes as long as multiplying it for this many outputs.
 READING_OUTPUTS = 4
 # An operation in a Hessian product takes this many times as long as one in a build.

@@ -11,11 +11,17 @@ from ...core.protocols import Curvature
 from ...core.records import saved_as
 from ...method.iterate import Iterate
 from ..curvature import HeadCurvature
-from ..features import DenseBlock
-from .centred import CentredInverse, class_coupling, curvature_floor, head_curvature, inflated, trust
+from ..features import as_block
+from .centred import (
+    CentredInverse,
+    class_coupling,
+    curvature_floor,
+    head_curvature,
+    inflated,
+    trust,
+)
 
-COST = 1
-INF = 1
+BUILD_PRODUCTS = 8  # A build takes as long as 2 products, but a newer diagonal is little better.
 TRUST = 0.05  # See `Inverse.trust`.
 
 
@@ -34,7 +40,7 @@ class DiagonalInverse(CentredInverse):
     def solve_centred(self, residual: Tensor) -> Tensor:
         if self.basis is None:
             return residual * self.roots * self.roots
-        basis = DenseBlock(self.basis)
+        basis = as_block(self.basis)
         half = _whiten(basis.transposed_times(residual).mul_(self.roots), self.whiteners, False)
         half = half if self.coupling is None else self.coupling @ half
         return basis.times(_whiten(half, self.whiteners, True).mul_(self.roots))
@@ -51,8 +57,8 @@ def _whiten(vectors: Tensor, whiteners: Tensor | None, transposed: bool) -> Tens
 class Diagonal:
     def build(self, curvature: Curvature, shift: Tensor, at: Iterate) -> DiagonalInverse:
         curvature = head_curvature(curvature, "Diagonal")
-        shift = inflated(shift, curvature, at) if INF else shift
-        return diagonal_in_basis(curvature, shift, None, COST * curvature.size, TRUST)
+        shift = inflated(shift, curvature, at)
+        return diagonal_in_basis(curvature, shift, None, BUILD_PRODUCTS * curvature.size, TRUST)
 
 
 def diagonal_in_basis(

@@ -8,7 +8,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from ...core.protocols import Curvature
+from ...core.protocols import Curvature, Sample
 from ...method.cholesky import lower_gram
 from ...method.draws import inclusion_probabilities, systematic_draw
 from ...method.iterate import Iterate
@@ -20,6 +20,8 @@ from .diagonal import DiagonalInverse, diagonal_in_basis
 from .leading import leading_count, leading_flops, whiteners
 
 ROWS_PER_FEATURE = 4
+# Rotating a row is costly, so the diagonals come from this many rows for each output.
+ROWS_PER_OUTPUT, LEAST_ROWS = 20, 800
 # An eigendecomposition takes about as long as this many times d^3 operations of a product.
 EIGH_FLOPS = 14
 # The basis goes stale more slowly than the diagonals in it, so it is reused until CG has spent this
@@ -38,7 +40,8 @@ class Eigenbasis:
     @staticmethod
     def flops(curvature: HeadCurvature) -> tuple[float, float]:
         """The operations for the basis, and for the outputs' curvatures in it."""
-        head, rows = curvature.head, curvature.size
+        head = curvature.head
+        rows = min(curvature.size, _enough_rows(curvature))
         rotation = 2 * rows * head.width * (head.width + 2 * head.outputs)
         basis = (1.3 * ROWS_PER_FEATURE + EIGH_FLOPS) * head.width**3
         return basis, rotation + leading_flops(head.outputs, head.width)
@@ -53,13 +56,30 @@ class Eigenbasis:
             basis, age = last.basis, last.age + state.rows_spent
         if basis is None or age >= BASIS_LIFE * basis_cost:
             basis, age = _eigenvectors(curvature, floor, at.rng), 0.0
-        inverse = replace(diagonal_in_basis(curvature, shift, basis, cost, TRUST), age=age)
+        inverse = diagonal_in_basis(_fewer_rows(curvature, at.rng), shift, basis, cost, TRUST)
+        inverse = replace(inverse, age=age)
         if curvature.outputs_alike:
             return inverse
         directions = basis[:, : leading_count(head.outputs, head.width)].T.contiguous()
         return replace(
             inverse, whiteners=whiteners(curvature, directions, inverse.centres, floor, at.rng)
         )
+
+
+def _enough_rows(curvature: HeadCurvature) -> int:
+    return max(ROWS_PER_OUTPUT * curvature.head.outputs, LEAST_ROWS)
+
+
+def _fewer_rows(curvature: HeadCurvature, rng: Generator) -> HeadCurvature:
+    head, size = curvature.head, _enough_rows(curvature)
+    if size >= curvature.size:
+        return curvature
+    scores = curvature.row_diagonals.sum(0) * curvature.leverage
+    chances = inclusion_probabilities(scores, size, head.ranks.sum)
+    places = systematic_draw(chances, rng.random())
+    hessians = curvature.hessians.select(places).weighted(1 / chances[places])
+    rows = places if curvature.rows is None else curvature.rows[places]
+    return HeadCurvature(head, Sample(size), rows, hessians, curvature.meter)
 
 
 def _eigenvectors(curvature: HeadCurvature, floor: Tensor, rng: Generator) -> Tensor:

@@ -28,10 +28,10 @@ typedef struct {
 } Array;
 
 typedef struct {
-    /* The features: dense, or CSR if there are `starts`. Without `entries` there are none. */
+    /* The features: dense, or sparse if there are `starts`. Without `entries` there are none. */
     const void *entries;
-    const int32_t *starts, *columns;
-    int64_t row_step, column_step; /* For CSR, `row_step` is the mean length of a row. */
+    const int32_t *starts, *stops, *columns;
+    int64_t row_step, column_step; /* If sparse, `row_step` is the mean length of a row. */
     int64_t width, is_double;
     /* The rows are `rows[0 .. count)`, or else `first .. first + count`. */
     const int64_t *rows;
@@ -50,6 +50,12 @@ typedef struct {
     double steps[2];
     /* For dense rows: most of softmax's p is zero, and those products are skipped. */
     int64_t is_thinned;
+    /* Instead of all that, a job may list each dense row's nonzeros, in `room` places for each. */
+    struct {
+        int64_t room;
+        int32_t *counts, *columns;
+        void *entries;
+    } list;
 } Job;
 
 /* Over all rows: the loss, and the slopes times each move. */

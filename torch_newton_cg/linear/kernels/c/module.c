@@ -71,7 +71,29 @@ static PyObject *sweep(PyObject *module, PyObject *arguments) {
     return Py_BuildValue("ddd", sums.loss, sums.along[0], sums.along[1]);
 }
 
-static PyMethodDef METHODS[] = {{"sweep", sweep, METH_VARARGS, NULL}, {NULL, NULL, 0, NULL}};
+/* Lists the entries of a sparse matrix whose column has a place of 0 or more. */
+static PyObject *select_columns(PyObject *module, PyObject *arguments) {
+    long long height, at[7];
+    if (!PyArg_ParseTuple(arguments, "LLLLLLLL", &height, at, at + 1, at + 2, at + 3, at + 4, at + 5, at + 6))
+        return NULL;
+    const int32_t *starts = (void *)at[0], *stops = (void *)at[1], *columns = (void *)at[2];
+    const int32_t *places = (void *)at[3];
+    int32_t *offsets = (void *)at[4], *new_columns = (void *)at[5], *kept = (void *)at[6];
+    int32_t count = offsets[0] = 0;
+    for (int64_t row = 0; row < height; offsets[++row] = count)
+        for (int32_t e = starts[row], stop = stops[row]; e < stop; e++) {
+            const int32_t place = places[columns[e]];
+            new_columns[count] = place, kept[count] = e;
+            count += place >= 0;
+        }
+    Py_RETURN_NONE;
+}
+
+static PyMethodDef METHODS[] = {
+    {"sweep", sweep, METH_VARARGS, NULL},
+    {"select_columns", select_columns, METH_VARARGS, NULL},
+    {NULL, NULL, 0, NULL},
+};
 static PyModuleDef MODULE = {PyModuleDef_HEAD_INIT, "compiled", NULL, -1, METHODS};
 
 PyMODINIT_FUNC PyInit_compiled(void) {

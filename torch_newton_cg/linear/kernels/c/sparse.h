@@ -1,4 +1,4 @@
-/* Products with a CSR row. Weights and sums have `length` numbers for each column: 1 for a single
+/* Products with a sparse row. Weights and sums have `length` numbers for each column: 1 for a single
  * output, and otherwise whole vectors. */
 
 enum { MOST_VECTORS = 4 };
@@ -9,7 +9,7 @@ typedef struct {
 
 INLINE Span sparse_row(const Job *job, int64_t place) {
     int64_t row = job->rows ? job->rows[place] : job->first + place;
-    return (Span){job->starts[row], job->starts[row + 1]};
+    return (Span){job->starts[row], job->stops[row]};
 }
 
 INLINE real entry(const Job *job, int64_t e) {
@@ -44,9 +44,13 @@ APART void sparse_forward(const Job job, int64_t first, int64_t count, const rea
     for (int64_t i = 0; i < count; i++) {
         Span row = sparse_row(&job, first + i);
         if (length == 1) {
-            real sum = 0;
-            for (int64_t e = row.start; e < row.stop; e++) sum += entry(&job, e) * weights[job.columns[e]];
-            z[i] = sum;
+            real sums[4] = {0}; /* Several, so that additions need not wait for each other. */
+            int64_t e = row.start;
+            for (; e + 4 <= row.stop; e += 4) {
+                UNROLLED for (int r = 0; r < 4; r++) sums[r] += entry(&job, e + r) * weights[job.columns[e + r]];
+            }
+            for (; e < row.stop; e++) sums[0] += entry(&job, e) * weights[job.columns[e]];
+            z[i] = (sums[0] + sums[1]) + (sums[2] + sums[3]);
             continue;
         }
         for (int64_t k = 0; k < length; k += MOST_VECTORS * LANES) {
@@ -67,7 +71,8 @@ APART void sparse_backward(const Job job, int64_t first, int64_t count, const re
         Span row = sparse_row(&job, first + i);
         if (length == 1) {
             const real slope = z[i];
-            for (int64_t e = row.start; e < row.stop; e++) totals[job.columns[e]] += entry(&job, e) * slope;
+            _Pragma("GCC unroll 4") for (int64_t e = row.start; e < row.stop; e++)
+                totals[job.columns[e]] += entry(&job, e) * slope;
             continue;
         }
         for (int64_t k = 0; k < job.outputs; k++) spare[k] = z[k * TILE + i];

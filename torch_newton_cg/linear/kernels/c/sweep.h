@@ -87,6 +87,10 @@ static TARGET void sweep_part(void *context, int64_t part) {
     for (int64_t t = tiles * part / plan->parts; t < tiles * (part + 1) / plan->parts; t++) {
         const int64_t first = t * TILE, count = smaller(TILE, job.count - first);
         if (is_dense) open_tile(&job, first, count, plan->centre, copies, &tile);
+        if (job.list.room) {
+            list_nonzeros(job, &tile, first, count);
+            continue;
+        }
         if (job.weight && job.starts) sparse_forward(job, first, count, plan->weights, length, copies, z);
         else if (job.weight && job.is_thinned)
             thinned_forward(&tile, plan->weights, job.outputs, job.targets, first, count, z);

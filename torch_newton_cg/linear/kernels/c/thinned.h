@@ -1,6 +1,6 @@
-/* The products of `dense.h`, for only those pairs of an output and a row that are not zero. */
+/* Skipping zeros: those of a thinned softmax Hessian, and those of dense rows. */
 
-/* One bit for each row of a tile. */
+/* One bit for each of up to TILE numbers. */
 INLINE uint32_t nonzeros(const real *numbers, int64_t step, int64_t count) {
     uint32_t bits = 0;
     if (step == 1 && count == TILE)
@@ -10,6 +10,7 @@ INLINE uint32_t nonzeros(const real *numbers, int64_t step, int64_t count) {
     return bits;
 }
 
+/* The products of `dense.h`, for only those pairs of an output and a row that are kept. */
 APART void thinned_forward(Tile *tile, const real *weights, int64_t outputs, const Array kept,
                            int64_t first, int64_t count, real *z) {
     memset(z, 0, outputs * TILE * sizeof(real));
@@ -40,5 +41,22 @@ APART void thinned_backward(Tile *tile, const real *z, int64_t outputs, real *to
                     store(own + j + half, load(own + j + half) + slope * load(row + smaller(j, last) + half));
             }
         }
+    }
+}
+
+/* A row's count may exceed its room. Only the first nonzeros are then listed. */
+APART void list_nonzeros(const Job job, Tile *tile, int64_t first, int64_t count) {
+    for (int64_t i = 0; i < count; i++, fetch_ahead(tile)) {
+        int64_t start = (first + i) * job.list.room, found = 0;
+        for (int64_t j = 0; j < job.width; j += TILE) {
+            const int64_t from = job.width < TILE ? 0 : smaller(j, job.width - TILE);
+            uint32_t left = nonzeros(tile->rows[i] + from, 1, smaller(TILE, job.width)) >> (j - from);
+            for (; left; left &= left - 1, found++) {
+                if (found >= job.list.room) continue;
+                const int32_t column = job.list.columns[start + found] = j + __builtin_ctz(left);
+                ((real *)job.list.entries)[start + found] = tile->rows[i][column];
+            }
+        }
+        job.list.counts[first + i] = (int32_t)found;
     }
 }
