@@ -66,7 +66,7 @@ def conjugate_gradient(
     rz = first_rz = dot(r, z)
     if not rz > 0:
         return Solve(s, 0.0, 0, Exit.ZERO_CURVATURE)
-    p, mp, pmp = z, r, rz  # M p and p'Mp follow from the recurrence, without M.
+    p, mp, pmp = z.clone(), r.clone() if anchor else r, rz  # M p and p'Mp follow from the recurrence, without M.
     basis = _Basis(b, max_iterations - 1)
     eps = torch.finfo(b.dtype).eps
     decrement, steepest, iterations, reason = 0.0, 0.0, 0, Exit.MAX_ITERATIONS
@@ -91,7 +91,7 @@ def conjugate_gradient(
             break
 
         basis.add(r, z, rz)
-        r = basis.orthogonalise(r.add(ap, alpha=-alpha))
+        r = basis.orthogonalise(r.add_(ap, alpha=-alpha))
         z = precondition(r) if precondition else r
         rz, last_rz = dot(r, z), rz
         target = rtol**2 * first_rz
@@ -101,10 +101,10 @@ def conjugate_gradient(
             reason = Exit.SOLVED if math.isfinite(rz) else Exit.OVERFLOW
             break
         beta = rz / last_rz
-        p, pmp = z.add(p, alpha=beta), rz + beta * beta * pmp
+        p, pmp = torch.add(z, p, alpha=beta, out=p), rz + beta * beta * pmp
         if anchor:
             mp = r.add(mp, alpha=beta)
-    return Solve(s * unit, decrement * unit * unit, iterations, reason)
+    return Solve(s.mul_(unit), decrement * unit * unit, iterations, reason)
 
 
 class _Basis:

@@ -258,5 +258,17 @@ def sweep(
     return _run(dtype, *job, 0, 0, 0, 0)[: 1 + len(moves)]
 
 
+def solve_triangles(factors: Tensor, right: Tensor, transposed: bool) -> Tensor:
+    """`L^-1 right`, or `L'^-1 right`, for Cholesky factors L (K, d, d) and `right` (K, d)."""
+    count, size = right.shape
+    _require(takes(factors) and factors.shape == (count, size, size), "these factors")
+    _require(_is_plain(right) and right.dtype == factors.dtype, "this vector")
+    spent = right.clone(memory_format=torch.contiguous_format)
+    held = factors.mT.contiguous(), spent, torch.empty_like(spent)
+    options = VARIANTS.index(chosen), factors.itemsize == 8, transposed, count, size
+    _compiled.solve_triangles(*options, torch.get_num_threads(), *(t.data_ptr() for t in held))
+    return held[-1]
+
+
 def _run(dtype: torch.dtype, *job: float) -> tuple[float, ...]:
     return _compiled.sweep(VARIANTS.index(chosen), dtype == torch.float64, _JOB.pack(*job))

@@ -17,6 +17,7 @@ from ...method.draws import inclusion_probabilities, systematic_draw
 from ...method.iterate import Iterate
 from ..curvature import HeadCurvature
 from ..features import gather
+from ..kernels import native
 from .centred import (
     CentredInverse,
     class_coupling,
@@ -30,10 +31,11 @@ from .centred import (
 # A few rows per feature give a covariance that is good enough to precondition with. Small problems
 # use more: as many rows as SPARE_FLOPS operations pay for.
 ROWS_PER_FEATURE, SPARE_FLOPS = 2, 1.5e8
+FEWER_ROWS = 1.4  # Per feature, if each output has a block. Those are only rough in any case.
 # Up to this many operations the factors are built in float64, to resolve nearly collinear columns.
 FLOAT64_FLOPS = 1e9
 # Triangular solves are bound by memory: each entry takes as long as this many operations.
-SOLVE_FLOPS = 50
+SOLVE_FLOPS = 15
 TRUST = 0.1  # See `Inverse.trust`.
 
 
@@ -44,11 +46,16 @@ class BlockInverse(CentredInverse):
 
     def solve_centred(self, residual: Tensor) -> Tensor:
         # Two triangular solves, since `cholesky_solve` copies the factors on every call.
-        columns = residual.T[None] if len(self.factors) == 1 else residual[..., None]
-        half = solve_triangular(self.factors, columns.to(self.factors.dtype), upper=False)
-        if self.coupling is not None:
-            half = (self.coupling @ half[..., 0])[..., None]
-        return solve_triangular(self.factors.mT, half, upper=True).mT.reshape(residual.shape)
+        half = self._solve_triangles(residual.to(self.factors.dtype), transposed=False)
+        return self._solve_triangles(half if self.coupling is None else self.coupling @ half, True)
+
+    def _solve_triangles(self, right: Tensor, transposed: bool) -> Tensor:
+        factors = self.factors.mT if transposed else self.factors
+        if len(factors) == 1:
+            return solve_triangular(factors[0], right.T, upper=transposed).T
+        if native.takes(right):
+            return native.solve_triangles(self.factors, right, transposed)
+        return solve_triangular(factors, right[..., None], upper=transposed)[..., 0]
 
 
 @dataclass(frozen=True)
@@ -64,7 +71,7 @@ class Blocks:
         """The number of blocks, the rows in each, and the operations that they take."""
         head = curvature.head
         count, square = 1 if head.has_one_hessian else head.outputs, head.width**2
-        rows = max(ROWS_PER_FEATURE * head.width, SPARE_FLOPS / (count * 2 * square))
+        rows = max((ROWS_PER_FEATURE if count == 1 else FEWER_ROWS) * head.width, SPARE_FLOPS / (count * 2 * square))
         rows = min(rows, curvature.size)
         return count, int(rows), count * square * (1.3 * rows + head.width)
 

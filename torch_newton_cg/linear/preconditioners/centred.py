@@ -28,7 +28,7 @@ THIN_SLOWDOWN = 1.0
 COUPLING, MAX_COUPLED_CLASSES = 0.7, 256
 # With several outputs the blocks are only rough estimates. Multiplying the penalty by this factor
 # keeps their errors from spreading out the cluster of eigenvalues that the penalty dominates.
-PENALTY_INFLATION = 6
+PENALTY_INFLATION = 12
 # Outliers are suspected once the rows' curvature-weighted mean squared norm is this many times the
 # median squared norm.
 ORDINARY_SPREAD = 3
@@ -110,20 +110,20 @@ class CentredInverse:
         return True
 
     def solve_centred(self, residual: Tensor) -> Tensor:
+        """It may overwrite `residual`."""
         raise NotImplementedError
 
     def operator(self, shift: Tensor) -> Operator:
-        if not self.shift_invariant:
-            return lambda residual: _joined(self._solve(self._split(residual)))
-        flats = [_FlatDirection(part.mean(0)) for part in self._split(shift)]
+        """It works in one copy of the residual, since new memory is slow for a wide head."""
+        flats = [_FlatDirection(part.mean(0)) for part in self._split(shift) if self.shift_invariant]
 
         def solve(residual: Tensor) -> Tensor:
-            parts = self._split(residual)
-            means = [part.mean(0) for part in parts]
-            steps = self._solve([part - mean for part, mean in zip(parts, means, strict=True)])
-            for step, flat, part, mean in zip(steps, flats, parts, means, strict=True):
-                step += flat.solve(mean, part) - step.mean(0)
-            return _joined(steps)
+            parts = self._split(solution := residual.clone())
+            along = [flat.take_out(part) for flat, part in zip(flats, parts, strict=False)]
+            self._solve(*parts)
+            for part, flat_step in zip(parts, along, strict=False):
+                part += flat_step.sub_(part.mean(0))
+            return solution
 
         return solve
 
@@ -132,13 +132,15 @@ class CentredInverse:
             return [vector.view(self.outputs, -1)]
         return [vector[: -self.outputs].view(self.outputs, -1), vector[-self.outputs :, None]]
 
-    def _solve(self, parts: list[Tensor]) -> list[Tensor]:
-        if self.centres is None or self.bias_curvature is None:
-            return [self.solve_centred(parts[0]).to(parts[0].dtype)]
-        weight, bias = parts
-        step = self.solve_centred(torch.addcmul(weight, self.centres, bias, value=-1))
-        bias_step = bias / self.bias_curvature - (self.centres * step).sum(1, keepdim=True)
-        return [step.to(weight.dtype), bias_step.to(weight.dtype)]
+    def _solve(self, weight: Tensor, bias: Tensor | None = None) -> None:
+        """In place."""
+        if bias is None or self.centres is None or self.bias_curvature is None:
+            weight.copy_(self.solve_centred(weight))
+            return
+        step = self.solve_centred(weight.to(self.centres.dtype).addcmul_(self.centres, bias, value=-1))
+        moved = self.centres.expand_as(step)[:, None] @ step[..., None]
+        bias.copy_(bias / self.bias_curvature - moved[:, 0])
+        weight.copy_(step)
 
 
 class _FlatDirection:
@@ -152,11 +154,10 @@ class _FlatDirection:
         self.inverse = torch.where(shift > 0, shift.reciprocal(), 0)
         self.round_off: Tensor | None = None
 
-    def solve(self, mean: Tensor, residual: Tensor) -> Tensor:
+    def take_out(self, residual: Tensor) -> Tensor:
+        """Remove the residual's mean over the classes in place, and return the step for it."""
+        mean = residual.mean(0)
         if self.round_off is None:
             self.round_off = FLAT_ULPS * torch.finfo(mean.dtype).eps * residual.abs().amax(0)
+        residual -= mean
         return mean * self.inverse * (mean.abs() > self.round_off)
-
-
-def _joined(parts: list[Tensor]) -> Tensor:
-    return torch.cat([part.flatten() for part in parts])

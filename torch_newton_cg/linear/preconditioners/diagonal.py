@@ -39,7 +39,7 @@ class DiagonalInverse(CentredInverse):
 
     def solve_centred(self, residual: Tensor) -> Tensor:
         if self.basis is None:
-            return residual * self.roots * self.roots
+            return residual.mul_(self.roots).mul_(self.roots)
         basis = as_block(self.basis)
         half = _whiten(basis.transposed_times(residual).mul_(self.roots), self.whiteners, False)
         half = half if self.coupling is None else self.coupling @ half

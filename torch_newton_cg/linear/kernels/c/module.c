@@ -5,6 +5,7 @@
 #include <dlfcn.h>
 #include <pthread.h>
 #include <stdatomic.h>
+#include <stdlib.h>
 #include <string.h>
 
 #include "job.h"
@@ -35,17 +36,37 @@ void run_parts(void (*task)(void *, int64_t), void *context, int64_t parts, int6
     else take_parts(&queue);
 }
 
-Sweep portable_float, portable_double, avx2_float, avx2_double, avx512_float, avx512_double;
+/* Each calling thread keeps its memory between sweeps, since new pages take as long to map as a
+ * sweep takes to use them. The first word of a block is its size. */
+static pthread_key_t memory_key;
+enum { MOST_KEPT = 1 << 26 };
 
-static Sweep *const SWEEPS[][2] = {
-    {portable_float, portable_double},
+void *scratch(int64_t bytes) {
+    int64_t *block = pthread_getspecific(memory_key);
+    if (!block || *block < bytes) {
+        free(block);
+        pthread_setspecific(memory_key, block = malloc(sizeof *block + bytes));
+        if (block) *block = bytes;
+    }
+    return block ? block + 1 : NULL;
+}
+
+static void trim_scratch(void) {
+    int64_t *block = pthread_getspecific(memory_key);
+    if (block && *block > MOST_KEPT) free(block), pthread_setspecific(memory_key, NULL);
+}
+
+extern const Variant portable_float, portable_double, avx2_float, avx2_double, avx512_float, avx512_double;
+
+static const Variant *const VARIANTS[][2] = {
+    {&portable_float, &portable_double},
 #ifdef __x86_64__
-    {avx2_float, avx2_double},
-    {avx512_float, avx512_double},
+    {&avx2_float, &avx2_double},
+    {&avx512_float, &avx512_double},
 #endif
 };
 
-/* How many of the rows of SWEEPS this CPU can run. */
+/* How many of the rows of VARIANTS this CPU can run. */
 static int usable_variants(void) {
 #ifdef __x86_64__
     if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 1;
@@ -65,10 +86,24 @@ static PyObject *sweep(PyObject *module, PyObject *arguments) {
         return PyErr_Format(PyExc_RuntimeError, "The kernels are out of date. Install them again.");
     memcpy(&job, PyBytes_AsString(packed), sizeof job);
     Py_BEGIN_ALLOW_THREADS
-    is_done = SWEEPS[variant][is_double](&job, &sums);
+    is_done = VARIANTS[variant][is_double]->sweep(&job, &sums);
+    trim_scratch();
     Py_END_ALLOW_THREADS
     if (!is_done) return PyErr_NoMemory();
     return Py_BuildValue("ddd", sums.loss, sums.along[0], sums.along[1]);
+}
+
+static PyObject *solve_triangles(PyObject *module, PyObject *arguments) {
+    int variant, is_double, is_transposed;
+    long long count, size, threads, at[3];
+    if (!PyArg_ParseTuple(arguments, "ippLLLLLL", &variant, &is_double, &is_transposed, &count, &size,
+                          &threads, at, at + 1, at + 2))
+        return NULL;
+    Triangles job = {size, is_transposed, (void *)at[0], (void *)at[1], (void *)at[2]};
+    Py_BEGIN_ALLOW_THREADS
+    run_parts(VARIANTS[variant][is_double]->solve_triangle, &job, count, threads);
+    Py_END_ALLOW_THREADS
+    Py_RETURN_NONE;
 }
 
 /* Lists the entries of a sparse matrix whose column has a place of 0 or more. */
@@ -91,6 +126,7 @@ static PyObject *select_columns(PyObject *module, PyObject *arguments) {
 
 static PyMethodDef METHODS[] = {
     {"sweep", sweep, METH_VARARGS, NULL},
+    {"solve_triangles", solve_triangles, METH_VARARGS, NULL},
     {"select_columns", select_columns, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
@@ -98,6 +134,7 @@ static PyModuleDef MODULE = {PyModuleDef_HEAD_INIT, "compiled", NULL, -1, METHOD
 
 PyMODINIT_FUNC PyInit_compiled(void) {
     *(void **)&parallel = dlsym(RTLD_DEFAULT, "GOMP_parallel");
+    if (pthread_key_create(&memory_key, free)) return PyErr_NoMemory();
     pthread_atfork(NULL, NULL, after_fork);
     PyObject *module = PyModule_Create(&MODULE);
     if (module && (PyModule_AddIntConstant(module, "VARIANTS", usable_variants()) ||

@@ -1,10 +1,8 @@
-/* The sweep of `job.h`. Each file in `variants/` compiles it once, under the name SWEEP.
+/* The sweep of `job.h`. Each file in `variants/` compiles it once, under the name VARIANT.
  *
  * The rows are cut into parts, each with sums of its own, which are then added in order. The cuts
  * depend only on the job, so the result does not depend on which thread takes which part.
  */
-#include <stdlib.h>
-
 #include "job.h"
 #include "vector.h"
 
@@ -12,6 +10,7 @@
 #include "sparse.h"
 #include "stages.h"
 #include "thinned.h"
+#include "triangles.h"
 
 enum {
     LEAST_WORK = 1 << 17,  /* Multiplications that make another part worth a thread's waking. */
@@ -132,11 +131,11 @@ static TARGET Plan make_plan(const Job *job) {
     return plan;
 }
 
-TARGET int SWEEP(const Job *job, Sums *sums) {
+static TARGET int sweep(const Job *job, Sums *sums) {
     Plan plan = make_plan(job);
     const int64_t centre_size = job->starts ? 0 : rounded_up(plan.length, TILE);
     const int64_t numbers = plan.size + centre_size + plan.parts * plan.room;
-    char *memory = malloc(numbers * sizeof(real) + LINE + plan.parts * sizeof(Sums));
+    char *memory = scratch(numbers * sizeof(real) + LINE + plan.parts * sizeof(Sums));
     if (!memory) return 0;
     plan.weights = (real *)(memory + (LINE - (uintptr_t)memory % LINE));
     plan.centre = plan.weights + plan.size, plan.rooms = plan.centre + centre_size;
@@ -159,6 +158,7 @@ TARGET int SWEEP(const Job *job, Sums *sums) {
             for (int64_t i = 0; i < TILE; i++) sum += plan.rooms[part * plan.room + plan.size + k * TILE + i];
         ((real *)job->bias_total)[k] += (real)sum;
     }
-    free(memory);
     return 1;
 }
+
+const Variant VARIANT = {sweep, solve_triangle};

@@ -1,5 +1,5 @@
 #ifdef __x86_64__
-#define SWEEP avx2_double
+#define VARIANT avx2_double
 #define DOUBLE 1
 #define BYTES 32
 #define TARGET __attribute__((target("avx2,fma")))

@@ -1,5 +1,5 @@
 #ifdef __x86_64__
-#define SWEEP avx512_double
+#define VARIANT avx512_double
 #define DOUBLE 1
 #define BYTES 64
 #define TARGET __attribute__((target("avx512f,avx512dq,avx512vl,fma")))

@@ -1,4 +1,4 @@
-#define SWEEP portable_double
+#define VARIANT portable_double
 #define DOUBLE 1
 #define BYTES 16
 #define TARGET

@@ -1,4 +1,4 @@
-#define SWEEP portable_float
+#define VARIANT portable_float
 #define DOUBLE 0
 #define BYTES 16
 #define TARGET
