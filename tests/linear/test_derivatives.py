@@ -13,6 +13,7 @@ from tests.helpers import as_function, ask_point, flat, mlp
 from torch_newton_cg import FiniteSum, losses
 from torch_newton_cg.core.protocols import Sample
 
+pytestmark = pytest.mark.usefixtures("on_both_paths")
 ROWS = 300
 WEIGHTS = torch.tensor([0.5, 2.0, 1.0], dtype=torch.float64)
 

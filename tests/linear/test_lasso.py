@@ -13,6 +13,7 @@ from tests.problems import LOSSES, QUIRKS, make_problem
 from torch_newton_cg import ConvergenceWarning, Status, fit, fit_path
 from torch_newton_cg.linear.lasso import models, solver
 
+pytestmark = pytest.mark.usefixtures("on_both_paths")
 PROBLEM = make_problem("multiclass", dtype=torch.float64, width=20)
 
 

@@ -10,21 +10,23 @@ from torch.autograd.functional import hessian
 from tests.helpers import as_function, ask_point, flat
 from torch_newton_cg import FiniteSum, NewtonCG, fit, parts
 from torch_newton_cg.core.protocols import Sample
-from torch_newton_cg.linear import features, rounded, thinned
-from torch_newton_cg.linear.pairs import Pairs
+from torch_newton_cg.linear import curvature, fused, thinned
+from torch_newton_cg.linear.kernels import native
 
+pytestmark = pytest.mark.skipif(native.chosen == "torch", reason="Only the kernels skip zeros.")
 ROWS, WIDTH, CLASSES = 1501, 5, 30
 
 
 @pytest.fixture(autouse=True)
 def drawn(monkeypatch):
-    """The pairs of each block that is thinned."""
+    """Each thinned Hessian."""
     made = []
-    monkeypatch.setattr(rounded, "has_bfloat16_units", lambda: False)
-    monkeypatch.setattr(features, "BLOCK_BYTES", 2**14)
+    monkeypatch.setattr(fused, "MOST_ROWS", 500)
     for name, value in {"SMALLEST_PRODUCT": 0, "ROW_COST": 0, "PAIR_COST": 0.1}.items():
         monkeypatch.setattr(thinned, name, value)
-    monkeypatch.setattr(thinned, "Pairs", lambda *args: made.append(Pairs(*args)) or made[-1])
+    monkeypatch.setattr(
+        curvature, "thinned", lambda *a: made.append(thinned.thinned(*a)) or made[-1]
+    )
     return made
 
 
@@ -50,8 +52,7 @@ def test_few_pairs_give_a_close_semidefinite_matrix(drawn):
     model, *data = clusters()
     exact = hessian(as_function(model, F.cross_entropy, *data), flat(model))
     found = dense_matrix(model, data, rough=True)
-    assert len(drawn) > 1
-    assert sum(len(pairs.p) for pairs in drawn) < ROWS * CLASSES / 4
+    assert drawn[0].p.count_nonzero() < ROWS * CLASSES / 4
     torch.testing.assert_close(found, found.T)
     assert torch.linalg.eigvalsh(found)[0] > -1e-12
     assert (found - exact).norm() < 0.03 * exact.norm()

@@ -47,8 +47,7 @@ def test_a_released_name_takes_its_released_arguments(path):
     )
     positional, keywords = split(arguments(found))
     assert positional[: len(released)] == released
-    names = {argument.partition("=")[0] for argument in keywords}  # One may gain a default.
-    assert set(released_keywords) <= {*positional, *keywords, *names}
+    assert set(released_keywords) <= {*positional, *keywords}
     added = {*positional, *keywords} - {*released, *released_keywords}
     assert all("=" in argument or argument.startswith("*") for argument in added)
 

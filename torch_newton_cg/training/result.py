@@ -19,7 +19,10 @@ from ..linear.standard_errors import Optimum, standard_errors
 
 @dataclass(frozen=True)
 class FitResult:
-    """`loss` includes the penalty, and `tuned` tells if the path for linear heads was taken."""
+    """`loss` includes the penalty, and `tuned` tells if the path for linear heads was taken.
+
+    `kernels` names what ran its products: "avx2", "avx512" or "portable" C code, or "torch".
+    """
 
     converged: bool
     status: Status
@@ -27,6 +30,7 @@ class FitResult:
     passes: float
     history: list[StepReport]
     tuned: bool
+    kernels: str = "torch"
 
     def __repr__(self) -> str:
         return (

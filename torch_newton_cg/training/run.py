@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ..core.checks import check_local
 from ..core.flat import FlatParameters
 from ..core.report import Status, StepReport
+from ..linear.kernels import native
 from ..linear.oracle import LinearOracle
 from ..linear.standard_errors import Optimum
 from ..monitoring.progress import ProgressBar
@@ -120,8 +121,10 @@ class Run:
         status, last = Status.MAX_ITER if status is Status.RUNNING else status, self.history[-1]
         converged, tuned = status is Status.CONVERGED, bool(self.problem.tuned)
         passes, self._spent = last.passes - self._spent, last.passes
-        result = FitResult(converged, status, last.loss, passes, self.history, tuned)
-        if oracle := head_of(self.problem):
+        oracle = head_of(self.problem)
+        kernels = native.chosen if oracle and native.takes(oracle.head.like) else "torch"
+        result = FitResult(converged, status, last.loss, passes, self.history, tuned, kernels)
+        if oracle:
             self._attach_optimum(result, oracle)
         return result
 

@@ -71,7 +71,10 @@ class Blocks:
         """The number of blocks, the rows in each, and the operations that they take."""
         head = curvature.head
         count, square = 1 if head.has_one_hessian else head.outputs, head.width**2
-        rows = max((ROWS_PER_FEATURE if count == 1 else FEWER_ROWS) * head.width, SPARE_FLOPS / (count * 2 * square))
+        rows = max(
+            (ROWS_PER_FEATURE if count == 1 else FEWER_ROWS) * head.width,
+            SPARE_FLOPS / (count * 2 * square),
+        )
         rows = min(rows, curvature.size)
         return count, int(rows), count * square * (1.3 * rows + head.width)
 

@@ -115,7 +115,9 @@ class CentredInverse:
 
     def operator(self, shift: Tensor) -> Operator:
         """It works in one copy of the residual, since new memory is slow for a wide head."""
-        flats = [_FlatDirection(part.mean(0)) for part in self._split(shift) if self.shift_invariant]
+        flats = [
+            _FlatDirection(part.mean(0)) for part in self._split(shift) if self.shift_invariant
+        ]
 
         def solve(residual: Tensor) -> Tensor:
             parts = self._split(solution := residual.clone())
@@ -137,7 +139,9 @@ class CentredInverse:
         if bias is None or self.centres is None or self.bias_curvature is None:
             weight.copy_(self.solve_centred(weight))
             return
-        step = self.solve_centred(weight.to(self.centres.dtype).addcmul_(self.centres, bias, value=-1))
+        step = self.solve_centred(
+            weight.to(self.centres.dtype).addcmul_(self.centres, bias, value=-1)
+        )
         moved = self.centres.expand_as(step)[:, None] @ step[..., None]
         bias.copy_(bias / self.bias_curvature - moved[:, 0])
         weight.copy_(step)

@@ -1,0 +1,9 @@
+import pytest
+
+from torch_newton_cg.linear.kernels import native
+
+
+@pytest.fixture(params=sorted({"torch", native.chosen}))
+def on_both_paths(request, monkeypatch):
+    """With the kernels, and with torch's operations as on a machine with no compiler."""
+    monkeypatch.setattr(native, "chosen", request.param)

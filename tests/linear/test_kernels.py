@@ -1,0 +1,206 @@
+"""Every variant of the kernels against torch's operations in float64."""
+
+import multiprocessing
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+
+from tests.helpers import flat
+from tests.problems import make_problem
+from torch_newton_cg import fit
+from torch_newton_cg.linear import fused
+from torch_newton_cg.linear.families.logistic import Binary
+from torch_newton_cg.linear.families.softmax import Softmax
+from torch_newton_cg.linear.features import DenseBlock, DenseFeatures
+from torch_newton_cg.linear.hessians import SoftmaxHessians
+from torch_newton_cg.linear.kernels import native
+from torch_newton_cg.linear.sparse import SparseFeatures
+
+pytestmark = [
+    pytest.mark.skipif(not shutil.which("cc"), reason="The kernels need a compiler."),
+    pytest.mark.filterwarnings("ignore:Sparse"),
+]
+LAYOUTS = ("rows", "columns", "strided", "csr", "mostly zeros")
+
+
+@pytest.fixture(autouse=True)
+def _fastest(monkeypatch):
+    assert native.AVAILABLE[-1] != "torch", "The kernels were not built."
+    monkeypatch.setattr(native, "chosen", native.AVAILABLE[-1])
+
+
+def drawn(seed, monkeypatch):
+    """Features in some layout, some of their rows, and those rows in float64."""
+    rng, dtype = np.random.default_rng(seed), (torch.float32, torch.float64)[seed % 2]
+    torch.manual_seed(seed)
+    threads, layout = int(rng.integers(1, 4)), LAYOUTS[seed // 2 % len(LAYOUTS)]
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    height, width = (
+        int(rng.integers(1, rng.choice(limits))) for limits in ([5, 70, 900], [9, 40, 600])
+    )
+    x = torch.randn(height, width, dtype=dtype if rng.random() < 0.7 else torch.float32)
+    like = torch.empty(0, dtype=dtype)
+    if layout in ("csr", "mostly zeros"):
+        x *= (torch.rand(height, width) < 0.2) & (torch.rand(height, 1) < 0.7)
+        monkeypatch.setattr(fused, "LEAST_ENTRIES", 0)
+        monkeypatch.setattr(fused, "SPARSE_SHARE", 1)
+    held = {"columns": x.T.contiguous().T, "strided": x.repeat_interleave(2, 1)[:, ::2]}.get(
+        layout, x
+    )
+    features = (
+        SparseFeatures(x.to_sparse_csr(), like) if layout == "csr" else DenseFeatures(held, like)
+    )
+    rows = torch.randint(height, (int(rng.integers(1, 200)),)) if rng.random() < 0.5 else None
+    ((_, block),) = features.blocks(rows)
+    return (
+        block,
+        (x if rows is None else x[rows]).double(),
+        int(rng.choice([1, 2, 3, 4, 7, 10, 37])),
+        dtype,
+    )
+
+
+def assert_close(found, expected, dtype):
+    limit = 100 * torch.finfo(dtype).eps * (1 + float(torch.as_tensor(expected).abs().max()))
+    torch.testing.assert_close(
+        *(torch.as_tensor(t, dtype=torch.float64) for t in (found, expected)), atol=limit, rtol=0
+    )
+
+
+def results(block, dtype, loss, weight, bias, centre):
+    """All that a head asks of a block."""
+    loss = loss.map(lambda t: t.to(dtype) if t.is_floating_point() else t)
+    layer, centre = (weight.to(dtype), bias.to(dtype)), centre.to(dtype)
+    logits = block.times(layer[0]).zero_()
+    gradient, again, product, thinned = ([torch.ones_like(t) for t in layer] for _ in range(4))
+    total, slopes, hessians = block.add_gradient(loss, layer, logits, gradient)
+    block.add_gradient(loss, None, logits, again)
+    block.add_product(hessians, layer, product)
+    if hessians.softmax:
+        kept = (torch.arange(logits.numel()) % 3 == 0).view_as(logits).to(dtype)
+        p = kept / kept.sum(0).clamp(min=1)
+        block.add_product(SoftmaxHessians(loss.scale, p, True), layer, thinned)
+    squares = block.squared(centre)
+    bent = torch.tensor(hessians.gram([logits, slopes]), dtype=torch.float64)
+    found = [
+        total,
+        logits,
+        slopes,
+        hessians.diagonal(),
+        bent,
+        *gradient,
+        *again,
+        *product,
+        *thinned,
+    ]
+    return [*found, squares.times(layer[0]), squares.transposed_times(slopes), squares.dense()]
+
+
+@pytest.mark.parametrize("variant", native.AVAILABLE[1:])
+@pytest.mark.parametrize("seed", range(120))
+def test_random_shapes_agree_with_the_reference(seed, variant, monkeypatch):
+    monkeypatch.setattr(native, "chosen", variant)
+    block, x, outputs, dtype = drawn(seed, monkeypatch)
+    (rows, width), scale = x.shape, torch.rand(len(x)) if seed % 3 else torch.tensor(0.5)
+    offset = [None, torch.randn(1, rows), torch.randn(outputs, rows)][seed % 7 % 3]
+    loss = Binary(scale, torch.randn(outputs, rows).sign(), offset=offset)
+    if outputs > 1 and seed % 11 % 2:
+        loss = Softmax(scale, torch.randint(outputs, (rows,)), offset=offset)
+    centre = torch.randn(width) * (not block.matrix.is_sparse and seed % 13 % 2)
+    given = loss, torch.randn(outputs, width) / width**0.5, torch.randn(outputs, 1), centre
+    found = results(block, dtype, *given)
+    monkeypatch.setattr(native, "chosen", "torch")
+    for pair in zip(found, results(DenseBlock(x), torch.float64, *given), strict=True):
+        assert_close(*pair, dtype)
+
+
+@pytest.mark.parametrize("variant", native.AVAILABLE[1:])
+@pytest.mark.parametrize("dtype", native.FLOATS)
+def test_losses_keep_their_relative_precision_in_the_tails(dtype, variant, monkeypatch):
+    monkeypatch.setattr(native, "chosen", variant)
+    z, one = torch.linspace(-40, 40, 1001, dtype=dtype)[None], torch.ones((), dtype=dtype)
+    expected, close = -F.logsigmoid(-z[0].double()), {"atol": 0, "rtol": 8 * torch.finfo(dtype).eps}
+    pair = torch.cat([0 * z, z])
+    for loss, logits in ((Binary(one, one), z), (Softmax(one, torch.zeros(1001).long()), pair)):
+        values, slopes, _ = loss.expand(logits)
+        torch.testing.assert_close(values.double(), expected, **close)
+        torch.testing.assert_close(slopes[-1].double(), z[0].double().sigmoid(), **close)
+        assert loss.expand(logits + torch.nan)[0].isnan().all()
+
+
+@pytest.mark.parametrize("variant", native.AVAILABLE[1:])
+@pytest.mark.parametrize("size", [1, 7, 33, 100])
+def test_triangular_solves(size, variant, monkeypatch):
+    monkeypatch.setattr(native, "chosen", variant)
+    for dtype in native.FLOATS:
+        factors = (torch.randn(3, size, size, dtype=dtype) / size + torch.eye(size) * 3).tril()
+        right = torch.randn(3, size, dtype=dtype)
+        for transposed, matrices in enumerate((factors, factors.mT)):
+            found = native.solve_triangles(factors, right, bool(transposed))
+            assert_close((matrices @ found[..., None])[..., 0], right, dtype)
+
+
+def test_a_row_with_unusually_many_nonzeros_keeps_the_matrix_dense(monkeypatch):
+    monkeypatch.setattr(fused, "LEAST_ENTRIES", 0)
+    x = F.one_hot(torch.arange(3000) % 40).float()
+    assert DenseFeatures(x, x).compiled[1].is_sparse
+    x[1] = 1
+    assert not DenseFeatures(x, x).compiled[1].is_sparse
+
+
+def test_wrong_shapes_and_indices_never_reach_the_kernels():
+    matrix, weight = native.Matrix.dense(torch.ones(4, 3)), torch.ones(2, 3)
+    rows = native.Rows(matrix, range(4))
+    damaged = torch.sparse_csr_tensor([0, 1], [3], [1.0], (1, 3), check_invariants=False)
+    for call in (
+        lambda: native.Rows(matrix, torch.tensor([0, 4])),
+        lambda: native.Rows(matrix, torch.tensor([-1])),
+        lambda: native.Rows(matrix, range(5)),
+        lambda: native.Matrix.csr(damaged),
+        lambda: native.sweep(rows, weight=torch.ones(2, 4)),
+        lambda: native.sweep(rows, weight=weight, total=weight.double()),
+        lambda: native.sweep(rows, weight=weight, logits=torch.ones(2, 3)),
+        lambda: native.sweep(rows, native.Stage(native.Kind.SOFTMAX_LOSS), weight=weight),
+    ):
+        with pytest.raises((ValueError, RuntimeError), match="cannot take|damaged|expanded size"):
+            call()
+
+
+PROBLEM = make_problem("multiclass", rows=6000, width=40)
+
+
+def solution(_=None):
+    model = torch.nn.utils.skip_init(torch.nn.Linear, 40, 4)
+    torch.nn.utils.vector_to_parameters(torch.zeros(164), model.parameters())
+    result = fit(model, F.cross_entropy, PROBLEM.data, weight_decay=1e-3, seed=0)
+    return result.kernels, flat(model).tolist()
+
+
+def test_a_result_says_what_ran_and_both_paths_agree(monkeypatch):
+    kernels, expected = solution()
+    assert kernels == native.AVAILABLE[-1]
+    assert fit(PROBLEM.model(), F.cross_entropy, PROBLEM.data, tuned=False).kernels == "torch"
+    monkeypatch.setattr(native, "chosen", "torch")
+    assert solution() == ("torch", pytest.approx(expected, abs=1e-3))
+
+
+def product(_=None):
+    rows, total = native.Rows(native.Matrix.dense(PROBLEM.x), range(6000)), torch.zeros(4, 40)
+    native.sweep(rows, weight=PROBLEM.x[:4], total=total)
+    return total.tolist()
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_results_repeat_bit_for_bit_in_threads_and_after_a_fork(monkeypatch):
+    with ThreadPoolExecutor(3) as pool:
+        first, *others = pool.map(solution, range(3))
+        assert others == [first, first]
+        monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+        expected = product()
+        assert list(pool.map(product, range(20))) == [expected] * 20
+    with multiprocessing.get_context("fork").Pool(1) as children:
+        assert children.apply_async(product).get(timeout=60) == expected
