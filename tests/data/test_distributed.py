@@ -20,14 +20,14 @@ from tests.helpers import flat, mlp
 from tests.problems import make_problem
 from torch_newton_cg import NewtonCG, fit, parts
 from torch_newton_cg.data.shards import Ranks
-from torch_newton_cg.linear import rounded, thinned
+from torch_newton_cg.linear import thinned
+from torch_newton_cg.linear.lasso import models, solver
 
 PROBLEM = make_problem("multiclass", rows=9001)
 ORDER = PROBLEM.y.argsort()
 OPTIONS = {
     "tuned": {},
     "eigenbasis": {"preconditioner": parts.Eigenbasis()},
-    "rounded": {"preconditioner": parts.Eigenbasis()},
     "thinned": {"preconditioner": parts.Eigenbasis()},
     "paper": {"paper": True},
     "autograd": {"tuned": False},
@@ -75,8 +75,6 @@ def fit_shards(rank, folder, cuts):
     ends = {}
     for name, options in OPTIONS.items():
         model = nn.Linear(8, 4)
-        rounded.has_bfloat16_units = lambda: True
-        rounded.SMALLEST_PRODUCT = 0 if name == "rounded" else math.inf
         thinned.SMALLEST_PRODUCT = 0 if name == "thinned" else math.inf
         thinned.ROW_COST = thinned.PAIR_COST = 0.1
         files = {"log_dir": folder / f"log{rank}", "checkpoint": folder / f"{name}{rank}.ckpt"}
@@ -103,6 +101,37 @@ def test_unequal_class_sorted_shards_reach_the_optimum_together(tmp_path, cuts):
         assert PROBLEM.gap(model) < 1e-5
     assert [path.name for path in tmp_path.glob("log*")] == ["log0"]
     assert {path.stem[-1] for path in tmp_path.glob("*.ckpt")} == {"0"}
+
+
+def halved_entropy(output, target):
+    return F.cross_entropy(output, target) / 2
+
+
+def lasso_fits(rank, folder, cuts):
+    """L1 by each model of the Hessian, with offsets, a custom loss and standard errors."""
+    x, y = shard(rank, cuts) if cuts else PROBLEM.data
+    group, ends = {"process_group": dist.group.WORLD} if cuts else {}, []
+    for loss_fn, layout, is_iterative in (
+        (F.cross_entropy, torch.Tensor.clone, False),
+        (halved_entropy, torch.Tensor.clone, False),
+        (F.cross_entropy, torch.Tensor.clone, True),
+        (F.cross_entropy, torch.Tensor.to_sparse_csr, True),
+    ):
+        if is_iterative and cuts:
+            models.EXACT_FLOPS, solver.LEAST_NEW, solver.SLOW_PRODUCTS, solver.LEAST_ROWS = 0, 2, 5, 3000
+        model = nn.Linear(8, 4)
+        options = {"l1": 0.02, "weight_decay": 1e-3, "offset": x[:, :4], "tol": 1e-10, **group}
+        result = fit(model.double(), loss_fn, (layout(x.double()), y), **options)
+        ends.append([model.weight.detach(), result.standard_errors(robust=True)["weight"]])
+    return ends
+
+
+@pytest.mark.filterwarnings("ignore:Sparse")
+def test_l1_fits_and_their_errors_match_one_rank(tmp_path):
+    ends = on_ranks(3, lasso_fits, tmp_path, [0, 6000])
+    assert all(isinstance(end, list) for end in ends), ends
+    expected = lasso_fits(0, tmp_path, [])
+    torch.testing.assert_close(ends, [expected] * 3, rtol=1e-3, atol=0, equal_nan=True)
 
 
 def square_the_sums(rank, folder):

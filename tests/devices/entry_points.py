@@ -156,9 +156,9 @@ def main(setting):
     warnings.simplefilter("ignore")
     for name, run in ENTRY_POINTS.items():
         expected = run("cpu")
-        stand_in.LIMITS["float64"] = setting != "no float64"
+        stand_in.LIMITS["float64"] = "no float64" not in setting
         try:
-            with stand_in.DEVICE if setting == "default device" else contextlib.nullcontext():
+            with stand_in.DEVICE if "default device" in setting else contextlib.nullcontext():
                 found = run(stand_in.DEVICE)
             assert found == pytest.approx(
                 expected, rel=0.02 if name in ("bare", "batches") else 1e-3

@@ -19,7 +19,7 @@ from torch_newton_cg.data.shards import Ranks
     not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
     reason="This torch cannot register a device from Python.",
 )
-@pytest.mark.parametrize("setting", ["plain", "default device", "no float64"])
+@pytest.mark.parametrize("setting", ["plain", "default device, no float64"])
 def test_every_entry_point_gives_the_cpus_answer(setting):
     command = [sys.executable, "-m", "tests.devices.entry_points", setting]
     root = Path(__file__).parents[2]

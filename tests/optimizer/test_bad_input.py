@@ -50,7 +50,7 @@ BINARY = F.binary_cross_entropy_with_logits
         (1, BINARY, (X, COLUMN[:, 0]), "unsqueeze"),
         (1, F.poisson_nll_loss, (X, COLUMN[:, 0]), "broadcast"),
         (1, lambda z, y: ((z - y) ** 2).mean(), (X, COLUMN[:, 0]), "broadcast"),
-        (1, F.poisson_nll_loss, (X * 1e4, COLUMN), "holds no NaN.*overflows"),
+        (1, lambda z, y: (z.square() + 1e3).exp().mean(), (X, COLUMN), "holds no NaN.*overflows"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:Using a target size")

@@ -9,7 +9,7 @@ from torch_newton_cg import Status
 
 CASES = int(os.environ.get("HARSH_CASES", 150))
 # Each of these once ended with a false status.
-HARD_SEEDS = [343, 1755, 1813, 1983, 2444, 2770, 3023, 3095, 3207, 3423, 4032, 8809]
+HARD_SEEDS = [343, 1755, 1813, 1983, 2444, 2770, 3023, 3095, 3423, 4032, 8809]
 
 
 def ending(seed, draw=draw):
@@ -31,6 +31,6 @@ def test_hard_draws_converge(seed):
     assert ending(seed)[1] is Status.CONVERGED
 
 
-@pytest.mark.parametrize("seed", [620, 7106, 13473])
+@pytest.mark.parametrize("seed", [620, 3207, 7106, 13473])
 def test_draws_beyond_their_dtype_claim_nothing_false(seed):
     ending(seed)

@@ -14,6 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .devices import wide_device
+
 Class = TypeVar("Class", bound=type)
 
 _CLASSES: dict[str, type] = {}
@@ -52,6 +54,7 @@ def decode(value: Any, device: torch.device) -> Any:
         return record_class(entries["name"]) if is_enum else record_class(**entries)
     if isinstance(value, list):
         return [decode(item, device) for item in value]
-    if isinstance(value, Tensor) and not (device.type == "mps" and value.dtype == torch.float64):
-        return value.to(device)
-    return value
+    if not isinstance(value, Tensor):
+        return value
+    is_wide = value.dtype == torch.float64
+    return value.to(wide_device(torch.empty(0, device=device)) if is_wide else device)

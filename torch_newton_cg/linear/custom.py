@@ -80,7 +80,7 @@ class UserLoss:
             if not slopes.requires_grad:
                 return torch.zeros_like(vectors)
             options = {"retain_graph": True, "materialize_grads": True}
-            return torch.autograd.grad(slopes, z, vectors, **options)[0].detach()
+            return torch.autograd.grad(slopes, z, vectors, **options)[0].detach().clone()
 
         return mean.detach().to(z.dtype), slopes.detach(), bend
 
@@ -120,7 +120,7 @@ class CustomLoss(RowLoss):
         if self.traits.is_diagonal:
             bends = bend(torch.ones_like(z)).nan_to_num_(0.0, math.inf)
             return RowHessians((bends if self.keeps_signs else bends.clamp_(min=0)) * self.scale)
-        units = torch.eye(len(z), dtype=z.dtype, device=z.device)
+        units = z.new_ones(len(z)).diag()
         matrices = torch.stack([bend(unit[:, None].expand_as(z)) for unit in units])
         matrices = matrices.nan_to_num_(0.0, 0.0, 0.0)
         return FullHessians((matrices if self.keeps_signs else _convex(matrices)) * self.scale)

@@ -74,7 +74,7 @@ class RowHessians(PerRow):
         outputs = len(self.diagonal())
         if outputs == 1:
             return matrix.T * self.scale @ matrix
-        units = torch.eye(outputs, dtype=matrix.dtype, device=matrix.device)[..., None]
+        units = matrix.new_ones(outputs).diag()[..., None]
         blocks = (self.times(units)[:, :, None] * matrix.T) @ matrix
         return blocks.transpose(1, 2).reshape(outputs * matrix.shape[1], -1)
 

@@ -97,6 +97,11 @@ class NewtonStep:
         except BudgetSpent:
             state = state.without_iteration(Status.MAX_PASSES, at.passes)
             return state.report.loss if state.report else math.nan, state
+        closure, history = objective.closure, state.history
+        if closure and closure.edits and not (history.edits or objective.changing):
+            # It clamps the parameters, so look for those at a bound before any of them moves.
+            state = replace(state, history=replace(history, edits=True))
+            return self._iterate(objective, state, decay_of, max_step)
         if step.report.accepted:
             parameters.write(step.x)
         return step.start_loss, replace(

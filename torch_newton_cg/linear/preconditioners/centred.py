@@ -28,7 +28,7 @@ THIN_SLOWDOWN = 1.0
 COUPLING, MAX_COUPLED_CLASSES = 0.7, 256
 # With several outputs the blocks are only rough estimates. Multiplying the penalty by this factor
 # keeps their errors from spreading out the cluster of eigenvalues that the penalty dominates.
-PENALTY_INFLATION = 12
+PENALTY_INFLATION = 6
 # Outliers are suspected once the rows' curvature-weighted mean squared norm is this many times the
 # median squared norm.
 ORDINARY_SPREAD = 3
