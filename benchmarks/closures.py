@@ -58,7 +58,7 @@ def physics(data_dir: Path) -> None:
 
 
 def curves(data_dir: Path) -> None:
-    """How many of 20 far starts end above the true parameters' loss, of those that do not overflow."""
+    """Of 20 far starts, less any that overflow: how many end above the true parameters' loss."""
     for name, curve in CURVES.items():
         short = starts = 0
         for seed in range(100, 120):

@@ -50,7 +50,7 @@ class Contest:
         return float(loss) + self.l2 / 2 * np.square(weight).sum() + self.l1 * np.abs(weight).sum()
 
     def loosest(self, make: Maker, best: float, cap: float) -> tuple[float, float]:
-        """The tolerance, and the time that it took. That is infinite if a run has exceeded `cap`."""
+        """The tolerance and its time, which is infinite if a run has exceeded `cap`."""
         step, tolerances = 0, [1.0, 0.3, 0.1, 0.03, *TOLERANCES]
         while step < len(tolerances):
             estimator = make(tol=tolerances[step])
@@ -59,6 +59,7 @@ class Contest:
             if gap <= self.gap:
                 return tolerances[step], seconds
             if seconds > cap and step:  # The first run may have compiled something.
+                print(f"    {type(estimator).__name__} is at {gap:.0e} after {seconds:.3g} s")
                 break
             step += max(1, int(math.log10(gap / self.gap))) if gap < 1 else 1
         return 0.0, math.inf
@@ -84,7 +85,7 @@ class Contest:
                 times[entrant].append(timed(partial(make().fit, self.X, self.y)))
         medians = {entrant: statistics.median(found) for entrant, found in times.items()}
         rival = min((t for entrant, t in medians.items() if entrant in peers), default=None)
-        lead = f"{rival / medians['ours']:.2f}x" if rival else "> 6x"
+        lead = f"{rival / medians['ours']:.2f}x" if rival else "no peer reached the gap"
         gap = (self.objective(entrants["ours"]().fit(self.X, self.y)) - best) / abs(best)
         listed = ", ".join(f"{entrant} {t:.3g} s" for entrant, t in medians.items())
         print(f"  {name}: {lead} at our gap of {gap:.0e}; {listed}", flush=True)
@@ -114,7 +115,7 @@ class Hinge:
     tol: float
 
     def fit(self, X: np.ndarray, y: np.ndarray) -> Hinge:
-        model = torch.nn.Linear(X.shape[1], 1, dtype=torch.float64).requires_grad_()
+        model = torch.nn.Linear(X.shape[1], 1, dtype=torch.float64)
         options = {"weight_decay": self.decay, "tol": self.tol, "progress": False}
         fit(model, losses.SquaredHingeLoss(), (X, y[:, None]), **options)
         self.coef_, self.intercept_ = model.weight.detach().numpy(), model.bias.item()
@@ -175,9 +176,11 @@ def lasso(data_dir: Path) -> None:
     from skglm import SparseLogisticRegression
 
     news = workloads.news20(data_dir)
+    halves = replace(news, labels=(news.labels < 10).long())
     for name, workload, c in (
         ("a9a", workloads.a9a_sparse(data_dir), 1.0),
-        ("news20", replace(news, labels=(news.labels < 10).long()), 10.0),
+        ("news20, C = 1", halves, 1.0),
+        ("news20, C = 10", halves, 10.0),
     ):
         contest = _logistic(workload, l1=1 / (c * len(workload.labels)))
         contest = replace(contest, X=contest.X.astype(float))
@@ -200,9 +203,7 @@ def multinomial_lasso(data_dir: Path) -> None:
         lambda: peer.set_params(max_iter=math.ceil(6 * own / epoch)).fit(contest.X, contest.y)
     )
     gap = contest.objective(peer) / contest.objective(ours) - 1
-    print(
-        f"  ours {own:.3g} s to {contest.gap:g}; saga is at a gap of {gap:.0e} after {seconds:.3g} s"
-    )
+    print(f"  ours {own:.3g} s to {contest.gap:g}; saga's gap is {gap:.0e} after {seconds:.3g} s")
 
 
 def folds(data_dir: Path) -> None:

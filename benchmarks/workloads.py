@@ -213,6 +213,7 @@ def news20(data_dir: Path) -> Workload:
 WORKLOADS: dict[str, Callable[[Path], Workload]] = {
     load.__name__: load
     for load in (
-        pixels, resnet, intents, intents_weak, flights, tall, a9a, a9a_sparse, news20, many_classes, small, wine
+        pixels, resnet, intents, intents_weak, flights, tall, a9a, a9a_sparse, news20,
+        many_classes, small, wine,
     )
 }  # fmt: skip

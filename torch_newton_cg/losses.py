@@ -19,7 +19,7 @@ __all__ = ["GammaLoss", "NegativeBinomialLoss", "SquaredHingeLoss", "TweedieLoss
 
 
 class GammaLoss(nn.Module):
-    """For targets above 0, whose variance is in proportion to `mean^2`. The output is `log(mean)`."""
+    """For targets above 0, whose spread is in proportion to the mean. The output is `log(mean)`."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -41,7 +41,7 @@ class TweedieLoss(nn.Module):
             raise ValueError(
                 f"power must be from 1 to 2, where the loss is convex, but is {power!r}."
             )
-        self.power = float(power)
+        self.power: float = float(power)
 
     def forward(self, input: Tensor, target: Tensor) -> Tensor:
         return tweedie_loss(input, target, self.power)

@@ -118,7 +118,12 @@ def lasso_fits(rank, folder, cuts):
         (F.cross_entropy, torch.Tensor.to_sparse_csr, True),
     ):
         if is_iterative and cuts:
-            models.EXACT_FLOPS, solver.LEAST_NEW, solver.SLOW_PRODUCTS, solver.LEAST_ROWS = 0, 2, 5, 3000
+            models.EXACT_FLOPS, solver.LEAST_NEW, solver.SLOW_PRODUCTS, solver.LEAST_ROWS = (
+                0,
+                2,
+                5,
+                3000,
+            )
         model = nn.Linear(8, 4)
         options = {"l1": 0.02, "weight_decay": 1e-3, "offset": x[:, :4], "tol": 1e-10, **group}
         result = fit(model.double(), loss_fn, (layout(x.double()), y), **options)

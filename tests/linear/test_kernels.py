@@ -166,7 +166,7 @@ def test_wrong_shapes_and_indices_never_reach_the_kernels():
         lambda: native.sweep(rows, weight=weight, logits=torch.ones(2, 3)),
         lambda: native.sweep(rows, native.Stage(native.Kind.SOFTMAX_LOSS), weight=weight),
     ):
-        with pytest.raises((ValueError, RuntimeError), match="cannot take|damaged|expanded size"):
+        with pytest.raises((ValueError, RuntimeError), match=r"cannot take|damaged|expanded size"):
             call()
 
 
@@ -204,3 +204,14 @@ def test_results_repeat_bit_for_bit_in_threads_and_after_a_fork(monkeypatch):
         assert list(pool.map(product, range(20))) == [expected] * 20
     with multiprocessing.get_context("fork").Pool(1) as children:
         assert children.apply_async(product).get(timeout=60) == expected
+
+
+def test_a_subclass_of_tensor_is_fitted_too():
+    class Tagged(torch.Tensor):
+        pass
+
+    tagged = tuple(part.as_subclass(Tagged) for part in PROBLEM.data)
+    found, expected = (
+        fit(PROBLEM.model(), F.cross_entropy, data) for data in (tagged, PROBLEM.data)
+    )
+    assert found.loss == pytest.approx(expected.loss, rel=1e-5)

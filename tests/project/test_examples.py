@@ -125,3 +125,11 @@ def test_choices_in_any_letter_case(command, tmp_path):
     (tmp_path / "run.yaml").write_text("dataset: Digits\nmodel: MLP\nepochs: 1\noptimizer: Both")
     code, out, _ = command("networks", "--config", "run.yaml", "--optimizer", "ADAM", "--model=Mlp")
     assert (code, "adam" in out, "newton-cg" in out) == (0, True, False)
+
+
+def test_counts_prints_a_table_and_draws_its_path(command, tmp_path):
+    code, out, _ = command("counts", "--config", ROOT / "configs/counts.yaml", "--penalties", 5)
+    coefficient, error = map(float, re.search(r"wind_speed +(\S+) +(\S+)", out).groups())
+    assert code == 0
+    assert coefficient > 5 * error > 0
+    assert b"coefficients/visib" in next(tmp_path.glob("runs/counts/*/path/events.*")).read_bytes()

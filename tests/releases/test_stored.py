@@ -104,6 +104,14 @@ def test_checkpoints_of_every_format_resume(version, tmp_path):
     assert result.loss == pytest.approx(fit_grid().loss, rel=1e-5)
 
 
+def test_a_checkpoint_of_an_l1_fit_resumes(tmp_path):
+    path = shutil.copy(FIXTURES / "checkpoint_v2_l1.pt", tmp_path)
+    first = torch.load(path)["content"]["history"][0]["loss"]
+    result = fit_grid(checkpoint=path, l1=0.1)
+    assert result.history[0].loss == first
+    assert result.loss == pytest.approx(fit_grid(l1=0.1).loss, rel=1e-5)
+
+
 @pytest.mark.parametrize("name", stored.PICKLED_RUNS)
 def test_a_pickled_optimizer_takes_the_step_that_it_would_have_taken(name):
     saved = copy.deepcopy(pickle.loads(PICKLES[name]))
@@ -124,11 +132,14 @@ def test_a_pickled_finite_sum_goes_on_to_its_optimum(kind):
     assert (slopes + 0.1 * flat(model)).norm() < 1e-3
 
 
-def test_pickled_results_keep_their_values():
-    result, path, classifier = (pickle.loads(PICKLES[n]) for n in ("fit", "path", "classifier"))
+@pytest.mark.parametrize("file", sorted(FIXTURES.glob("pickles_*.pkl")), ids=lambda file: file.stem)
+def test_pickled_results_keep_their_values(file):
+    pickles = pickle.loads(file.read_bytes())
+    assert all(pickle.loads(entry) is not None for entry in pickles.values())
+    result, path, classifier = (pickle.loads(pickles[n]) for n in ("fit", "path", "classifier"))
     assert result.status is result.history[-1].status is Status.CONVERGED
     assert result.loss == pytest.approx(fit_grid().loss, rel=1e-5)
-    assert path.best_weight_decay == 0.1
+    assert (path.best_weight_decay, path.best_l1, result.kernels) == (0.1, 0, "torch")
     assert path.results[0].loss == pytest.approx(result.loss, rel=1e-5)
     assert classifier.score(GRID.numpy(), CLASSES.numpy()) > 0.75
     coefficients = classifier.coef_.copy()

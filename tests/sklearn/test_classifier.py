@@ -141,7 +141,7 @@ def test_cross_validation_matches_scikit_learns():
         WINE, CULTIVARS
     )
     np.testing.assert_allclose(ours.scores_[:, 0], theirs.scores_[0], rtol=1e-6)
-    assert ours.C_ == theirs.C_[0]
+    assert theirs.C_[0] == ours.C_
     np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-6)
 
 

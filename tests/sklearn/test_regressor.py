@@ -61,4 +61,4 @@ def test_a_parallel_grid_search_over_a_pipeline():
 )
 def test_bad_input_names_its_cause(options, message):
     with pytest.raises(ValueError, match=message):
-        NewtonCGRegressor(**options).fit(FRAME, PROGRESS - PROGRESS.min())
+        NewtonCGRegressor(**options).fit(FRAME, PROGRESS - PROGRESS.min(), np.arange(len(FRAME)))

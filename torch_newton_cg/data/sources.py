@@ -152,9 +152,10 @@ def _check_offsets(offsets: Tensor, weights: Tensor | None) -> None:
     wrong = ~offsets.isfinite().reshape(len(offsets), offsets.shape[1:].numel()).all(1)
     wrong = wrong if weights is None else wrong & (weights > 0)
     if wrong.any():
+        row = int(wrong.nonzero()[0])
         raise ValueError(
-            f"offset must be finite, but row {int(wrong.nonzero()[0])} has {offsets[wrong][0].tolist()}. "
-            "Drop a row with no exposure, or give it the weight 0."
+            f"offset must be finite, but row {row} has {offsets[row].tolist()}. Drop a row with no "
+            "exposure, or give it the weight 0."
         )
 
 

@@ -41,6 +41,8 @@ def linear_oracle(task: Task, parameters: Sequence[Tensor]) -> LinearOracle | No
         target = no_targets
         features = SparseFeatures(empty.to_sparse_csr(), empty) if sparse else features
 
+    if function and target.is_cpu:  # The kernels take no subclass.
+        target = target.as_subclass(Tensor)
     family = FAMILIES[function] if function else _custom_family(task, layer, extract, options)
     if family is None:
         return None

@@ -128,7 +128,7 @@ def _score_products(point: LinearPoint, basis: Tensor, weights: Tensor | None) -
 
 
 def _dispersions(point: LinearPoint, mass: float, free: Tensor) -> Tensor:
-    """For each entry, the factor between the inverse Hessian of the summed loss and its variance."""
+    """For each entry, the factor from the summed loss's inverse Hessian to its variance."""
     head = point.head
     # A loss that is a mean over its outputs is that share of a negative log-likelihood.
     (share,) = head.ranks.total(wide_sum(head.loss.scale.expand(head.shard.length)))

@@ -43,7 +43,7 @@ class NewtonCGClassifierCV(LogisticModel):
         C_, l1_ratio_: The penalty with the best mean score. Of equals, it is the strongest.
         Cs_, l1_ratios_: Those that were tried, in the order given.
         scores_: (folds, l1_ratios, Cs).
-        coefs_paths_: (folds, l1_ratios, Cs, outputs, features), with any intercept as a last feature.
+        coefs_paths_: (folds, l1_ratios, Cs, outputs, features), with any intercept last.
         n_iter_: (folds, l1_ratios, Cs).
         classes_, coef_, intercept_, n_features_in_, feature_names_in_: Of the fit to all rows.
     """

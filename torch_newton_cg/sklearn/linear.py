@@ -17,6 +17,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from ..core.checks import check_count, check_non_negative
+from ..core.errors import BadData
 from ..core.report import Status
 from ..linear.direct import Outcome
 from ..training.known import KnownHead
@@ -41,14 +42,22 @@ class Table:
         return len(self.y) if self.weights is None else float(self.weights.sum())
 
     def only(self, rows: np.ndarray) -> Table:
-        return Table(*(part if part is None else part[rows] for part in vars(self).values()))
+        weights, offset = (
+            part if part is None else part[rows] for part in (self.weights, self.offset)
+        )
+        return Table(self.X[rows], self.y[rows], weights, offset)
 
     def head(self, loss: Any, outputs: int, has_bias: bool) -> KnownHead:
-        if self.weights is not None and not self.weights.any():
+        if self.weights is None or self.weights.all():
+            return KnownHead(loss, self.X, self.y, self.weights, self.offset, outputs, has_bias)
+        if not len(rows := np.flatnonzero(self.weights)):
             raise ValueError("Every row has the weight zero. At least one must be above zero.")
-        is_whole = self.weights is None or self.weights.all()
-        used = self if is_whole else self.only(np.flatnonzero(self.weights))
-        return KnownHead(loss, used.X, used.y, used.weights, used.offset, outputs, has_bias)
+        try:
+            return self.only(rows).head(loss, outputs, has_bias)
+        except BadData as error:  # Name the row as the user counts.
+            raise (
+                error if error.row is None else type(error)(error.problem, int(rows[error.row]))
+            ) from None
 
     def weighted(self, factors: np.ndarray) -> Table:
         return replace(self, weights=factors if self.weights is None else self.weights * factors)
@@ -126,7 +135,8 @@ def solved(
     seed: Any = estimator.random_state  # Making a RandomState takes as long as a small fit's step.
     seed = seed if isinstance(seed, int) else check_random_state(seed).randint(2**31)
     tol = default if estimator.tol is None else estimator.tol
-    outcome = known.solve(start, decay, lasso, tol, estimator.max_iter, seed)
+    with torch.autocast("cpu", enabled=False):
+        outcome = known.solve(start, decay, lasso, tol, estimator.max_iter, seed)
     at_precision = outcome.status is Status.STALLED and outcome.gap < AT_PRECISION
     if not (outcome.status is Status.CONVERGED or (at_precision and estimator.tol is None)):
         warnings.warn(str(outcome.status), ConvergenceWarning, stacklevel=3)

@@ -62,7 +62,7 @@ def as_one_call(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
         if input.shape != target.shape:
             raise ValueError(
                 f"The outputs have shape {tuple(input.shape)}, but the targets "
-                f"{tuple(target.shape)}. Give the targets the outputs' shape, as with y.unsqueeze(1)."
+                f"{tuple(target.shape)}. Make them the same, as with y.unsqueeze(1)."
             )
         return function(input, target, *options)
 

@@ -56,11 +56,11 @@ def fit(
     """
     check_count("max_iter", max_iter)
     options = dict(optimizer_options, tol=tol, max_passes=max_passes, process_group=process_group)
-    penalties = checked_strength("weight_decay", weight_decay), checked_strength("l1", l1)
+    decay, lasso = checked_strength("weight_decay", weight_decay), checked_strength("l1", l1)
     file = None if checkpoint is None else Checkpoint(checkpoint)
     with outside_inference_mode():
         options |= {"offset": offset, "progress": progress}
-        run = Run(model, loss_fn, data, *penalties, penalize_bias, paper, **options)
+        run = Run(model, loss_fn, data, decay, lasso, penalize_bias, paper, **options)
         resumable = file and Resumable(file, run)
         if resumable:
             resumable.resume()

@@ -141,7 +141,7 @@ def _penalties(
     shorter, longer = sorted(map(len, lists))
     if shorter not in (1, longer):
         raise ValueError(
-            f"weight_decays and l1s are paired, but have {len(lists[0])} and {len(lists[1])} entries."
+            f"weight_decays and l1s are paired, but their lengths are {shorter} and {longer}."
         )
     return [entries * (longer // len(entries)) for entries in lists]
 

@@ -134,5 +134,5 @@ class Run:
         decay = penalties.added_to(flat.spread(decays[p] for p in flat.tensors), flat.tensors)
         l1, weights = penalties.flat_l1(flat.tensors), task_of(self.problem).weights
         optimum = Optimum(oracle.head, flat.read(), decay, l1, weights, oracle.mass)
-        names = {p: name for name, p in self.given.named_parameters()}
-        attach_optimum(result, optimum, [names[p] for p in flat.tensors], flat)
+        names = {id(p): name for name, p in self.given.named_parameters()}
+        attach_optimum(result, optimum, [names[id(p)] for p in flat.tensors], flat)

@@ -88,7 +88,7 @@ class RowLoss(PerRow):
         return self.derivatives(z)[2].diagonal()
 
     def dispersion(self, z: Tensor) -> tuple[Tensor, Tensor] | None:
-        """Two tensors (K, m), whose sums over the rows have each output's dispersion as their ratio.
+        """Two tensors (K, m). The ratio of their sums over the rows is each output's dispersion.
 
         None if the loss is a negative log-likelihood as it stands.
         """
@@ -134,7 +134,7 @@ class Family:
 def mean_over_rows(
     family: Family, options: Options, target: Tensor, weights: Tensor, outputs: int, shard: Shard
 ) -> tuple[RowLoss, float]:
-    """The loss, scaled so that its plain mean over all ranks' rows is the user's, and its divisor."""
+    """The loss, scaled so that its plain mean over all rows is the user's, and that divisor."""
     options = {k: v.to(weights) if isinstance(v, Tensor) else v for k, v in options.items()}
     with shard.ranks.together():
         loss, counted = family.row_loss(options, target, weights, outputs)

@@ -32,7 +32,7 @@ def _least(counts: Tensor, alpha: float) -> Tensor:
 
 @dataclass(frozen=True)
 class NegativeBinomial(Logistic):
-    """It is the logistic loss of y successes and `1 / alpha` failures, at odds of `alpha * mean`."""
+    """The logistic loss of y successes and `1 / alpha` failures, at odds of `alpha * mean`."""
 
     least: Tensor
     alpha: float

@@ -1,4 +1,4 @@
-"""A head's loss with its two penalties, and the duality gap that bounds its distance to the optimum."""
+"""A head's loss with its two penalties, and its duality gap."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ class Scales:
 
 @dataclass(frozen=True)
 class Penalised:
-    """The objective at one point. Its gradient is on centred columns, and leaves out the L1 term."""
+    """The objective at one point. Its gradient is on centred columns, without the L1 term."""
 
     point: LinearPoint
     smooth: Gradient  # Of the mean loss alone.

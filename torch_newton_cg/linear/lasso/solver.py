@@ -130,14 +130,19 @@ class LassoSolver:
             return self._last
         decay, l1 = (head.as_matrix(converted(part, head.like)) for part in (at.decay, l1))
         moves = torch.ones_like(at.x) if at.moves is None else at.moves
-        fixed = decay, l1, head.as_matrix(moves.to(decay.device) > 0), self.scales
+        mask = head.as_matrix(moves.to(decay.device) > 0)
+
+        def at_point(x: Tensor, meter: Meter) -> Penalised:
+            point, smooth = self._evaluate(converted(x, head.like), meter)
+            return Penalised(point, smooth, decay, l1, mask, self.scales)
+
         if x is not None:  # A resumed run does not count this pass again.
-            return Penalised(*self._evaluate(converted(x, head.like), Meter()), *fixed)
+            return at_point(x, Meter())
         if not at.x.isfinite().all():
             raise NonFiniteLoss("The loss is nan at the current parameters.")
-        starts = [converted(at.x, head.like)] if at.x.any() or at.moves is not None else []
+        starts = [at.x] if at.x.any() or at.moves is not None else []
         starts += [intercept_only(head)] if at.moves is None else []
-        found = [Penalised(*self._evaluate(x, at.meter), *fixed) for x in starts]
+        found = [at_point(x, at.meter) for x in starts]
         found = [start for start in found if math.isfinite(start.loss + norm(start.gradient))]
         if not found:
             raise NonFiniteLoss("The loss or its gradient is not finite at the current parameters.")
@@ -210,7 +215,7 @@ class LassoSolver:
         return here, 0.0
 
     def _judged(self, at: Iterate, here: Penalised, end: Penalised, forecast: float) -> Progress:
-        """The model's `forecast` of the decrease stands in for the gap of the unpenalised entries."""
+        """The model's `forecast` of the decrease stands in for the unpenalised entries' gap."""
         last, (floor, noise), size = at.progress, end.round_off, abs(end.loss) or 1e-300
         gap = max(min(here.duality_gap, end.duality_gap), forecast if forecast > floor else 0.0)
         first = here.loss if last.first_loss is None else last.first_loss

@@ -1,4 +1,4 @@
-"""A quadratic model plus an L1 penalty, minimised by Newton-CG on one pattern of signs at a time."""
+"""A quadratic model plus an L1 penalty, minimised on one pattern of signs at a time."""
 
 from __future__ import annotations
 

@@ -4,7 +4,9 @@
  * packed to match, with `length` numbers for each output and zero weights on the overlap. */
 
 enum { PAIR = 2 * LANES, LINE = 64 };
-enum { MOST_OUTPUTS = 5 }; /* With two rows or two vectors each, their sums fill AVX2's registers. */
+enum {
+    MOST_OUTPUTS = 5
+}; /* With two rows or two vectors each, their sums fill AVX2's registers. */
 
 typedef struct {
     const real *rows[TILE];
@@ -34,11 +36,11 @@ INLINE void copy_row(const Job *job, const char *from, const real *centre, real 
 
 /* Rows are read in place if they can be. Otherwise they are converted into `copies`. A short tile
  * repeats its last row. */
-INLINE void open_tile(const Job *job, int64_t first, int64_t count, const real *centre, real *copies,
-                      Tile *tile) {
+INLINE void open_tile(const Job *job, int64_t first, int64_t count, const real *centre,
+                      real *copies, Tile *tile) {
     const int is_square_sum = job->squares && job->outputs == 1 && !job->total;
-    const int is_in_place = job->column_step == 1 && job->is_double == DOUBLE && job->width >= PAIR &&
-                            (!job->squares || is_square_sum);
+    const int is_in_place = job->column_step == 1 && job->is_double == DOUBLE &&
+                            job->width >= PAIR && (!job->squares || is_square_sum);
     for (int64_t i = 0; i < TILE; i++) {
         tile->next[i] = dense_row(job, smaller(first + TILE + i, job->count - 1));
         if (i >= count) tile->rows[i] = tile->rows[i - 1];
@@ -68,45 +70,49 @@ INLINE void forward_block(Tile *tile, const real *weights, real *z, const int ou
     for (int i = 0; i < TILE; i += rows) {
         vec sums[MOST_OUTPUTS][4] = {0};
         for (int64_t j = 0; j < length; j += PAIR) {
-            UNROLLED for (int half = 0; half < PAIR; half += LANES) {
+            UNROLLED (int half = 0; half < PAIR; half += LANES) {
                 const int64_t at = smaller(j, last) + half;
                 vec x[4];
-                UNROLLED for (int r = 0; r < rows; r++) {
+                UNROLLED (int r = 0; r < rows; r++) {
                     x[r] = load(tile->rows[i + r] + at);
                     if (squares) x[r] -= load(tile->centre + at), x[r] *= x[r];
                 }
-                UNROLLED for (int k = 0; k < outputs; k++) {
+                UNROLLED (int k = 0; k < outputs; k++) {
                     vec w = in_register(load(weights + k * length + j + half));
-                    UNROLLED for (int r = 0; r < rows; r++) sums[k][r] += w * x[r];
+                    UNROLLED (int r = 0; r < rows; r++) sums[k][r] += w * x[r];
                 }
             }
         }
-        UNROLLED for (int k = 0; k < outputs; k++) {
-            UNROLLED for (int r = 0; r < rows; r++) z[k * TILE + i + r] = sum_lanes(sums[k][r]);
+        UNROLLED (int k = 0; k < outputs; k++) {
+            UNROLLED (int r = 0; r < rows; r++) z[k * TILE + i + r] = sum_lanes(sums[k][r]);
         }
         fetch_ahead(tile);
     }
 }
 
 /* With few outputs, odd and even rows have sums of their own, so that additions need not wait. */
-INLINE void backward_block(Tile *tile, const real *z, real *totals, const int outputs, const int rows) {
+INLINE void backward_block(Tile *tile, const real *z, real *totals, const int outputs,
+                           const int rows) {
     const int64_t length = tile->length;
     for (int64_t j = 0; j < length; j += PAIR) {
         const int64_t at = smaller(j, tile->last);
         vec sums[MOST_OUTPUTS][2][2] = {0};
-        _Pragma("GCC unroll 2") for (int i = 0; i < TILE; i += rows) {
-            UNROLLED for (int r = 0; r < rows; r++) {
-                vec left = load(tile->rows[i + r] + at), right = load(tile->rows[i + r] + at + LANES);
-                UNROLLED for (int k = 0; k < outputs; k++) {
+#pragma GCC unroll 2
+        for (int i = 0; i < TILE; i += rows) {
+            UNROLLED (int r = 0; r < rows; r++) {
+                vec left = load(tile->rows[i + r] + at),
+                    right = load(tile->rows[i + r] + at + LANES);
+                UNROLLED (int k = 0; k < outputs; k++) {
                     sums[k][r][0] += z[k * TILE + i + r] * left;
                     sums[k][r][1] += z[k * TILE + i + r] * right;
                 }
             }
         }
-        UNROLLED for (int k = 0; k < outputs; k++) {
-            UNROLLED for (int half = 0; half < 2; half++) {
+        UNROLLED (int k = 0; k < outputs; k++) {
+            UNROLLED (int half = 0; half < 2; half++) {
                 real *to = totals + k * length + j + half * LANES;
-                store(to, load(to) + (rows == 1 ? sums[k][0][half] : sums[k][0][half] + sums[k][1][half]));
+                store(to, load(to) +
+                              (rows == 1 ? sums[k][0][half] : sums[k][0][half] + sums[k][1][half]));
             }
         }
         fetch_ahead(tile);

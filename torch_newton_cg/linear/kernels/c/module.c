@@ -56,7 +56,8 @@ static void trim_scratch(void) {
     if (block && *block > MOST_KEPT) free(block), pthread_setspecific(memory_key, NULL);
 }
 
-extern const Variant portable_float, portable_double, avx2_float, avx2_double, avx512_float, avx512_double;
+extern const Variant portable_float, portable_double, avx2_float, avx2_double, avx512_float,
+    avx512_double;
 
 static const Variant *const VARIANTS[][2] = {
     {&portable_float, &portable_double},
@@ -96,8 +97,8 @@ static PyObject *sweep(PyObject *module, PyObject *arguments) {
 static PyObject *solve_triangles(PyObject *module, PyObject *arguments) {
     int variant, is_double, is_transposed;
     long long count, size, threads, at[3];
-    if (!PyArg_ParseTuple(arguments, "ippLLLLLL", &variant, &is_double, &is_transposed, &count, &size,
-                          &threads, at, at + 1, at + 2))
+    if (!PyArg_ParseTuple(arguments, "ippLLLLLL", &variant, &is_double, &is_transposed, &count,
+                          &size, &threads, at, at + 1, at + 2))
         return NULL;
     Triangles job = {size, is_transposed, (void *)at[0], (void *)at[1], (void *)at[2]};
     Py_BEGIN_ALLOW_THREADS
@@ -109,7 +110,8 @@ static PyObject *solve_triangles(PyObject *module, PyObject *arguments) {
 /* Lists the entries of a sparse matrix whose column has a place of 0 or more. */
 static PyObject *select_columns(PyObject *module, PyObject *arguments) {
     long long height, at[7];
-    if (!PyArg_ParseTuple(arguments, "LLLLLLLL", &height, at, at + 1, at + 2, at + 3, at + 4, at + 5, at + 6))
+    if (!PyArg_ParseTuple(arguments, "LLLLLLLL", &height, at, at + 1, at + 2, at + 3, at + 4,
+                          at + 5, at + 6))
         return NULL;
     const int32_t *starts = (void *)at[0], *stops = (void *)at[1], *columns = (void *)at[2];
     const int32_t *places = (void *)at[3];

@@ -6,7 +6,7 @@ typedef struct {
     real *z, *given, *other, scale[TILE], values[TILE];
 } Buffers;
 
-#define EACH_VECTOR(i) UNROLLED for (int i = 0; i < TILE; i += LANES)
+#define EACH_VECTOR(i) UNROLLED (int i = 0; i < TILE; i += LANES)
 #define EACH_OUTPUT(at, b, i) for (int64_t at = i, end = (b)->outputs * TILE; at < end; at += TILE)
 
 INLINE void read_tile(const Buffers *b, Array array, int64_t outputs, real *to) {
@@ -14,9 +14,9 @@ INLINE void read_tile(const Buffers *b, Array array, int64_t outputs, real *to) 
     const real *from = (const real *)array.data + b->first * step;
     for (int64_t k = 0; k < outputs; k++, from += array.output_step, to += TILE) {
         if (count == TILE && step == 1) {
-            EACH_VECTOR(i) store(to + i, load(from + i)), __builtin_prefetch(from + TILE + i);
+            EACH_VECTOR (i) store(to + i, load(from + i)), __builtin_prefetch(from + TILE + i);
         } else if (count == TILE && step == 0) {
-            EACH_VECTOR(i) store(to + i, all(*from));
+            EACH_VECTOR (i) store(to + i, all(*from));
         } else
             for (int64_t i = 0; i < TILE; i++) to[i] = i < count ? from[i * step] : 0;
     }
@@ -28,7 +28,7 @@ INLINE void write_tile(const Buffers *b, Array array, int64_t outputs, const rea
     real *to = (real *)array.data + b->first * step;
     for (int64_t k = 0; k < outputs; k++, to += array.output_step, from += TILE) {
         if (count == TILE && step == 1) {
-            EACH_VECTOR(i) store(to + i, load(from + i)), __builtin_prefetch(to + TILE + i);
+            EACH_VECTOR (i) store(to + i, load(from + i)), __builtin_prefetch(to + TILE + i);
         } else
             for (int64_t i = 0; i < count; i++) to[i * step] = from[i];
     }
@@ -41,18 +41,18 @@ INLINE void add_scaled(real *restrict z, real factor, const real *restrict other
 INLINE void softmax_hessian(Buffers *b, real *z, const real *p) {
     for (int i = 0; i < TILE; i += LANES) {
         vec scale = load(b->scale + i), mean = all(0), error = all(0);
-        EACH_OUTPUT(at, b, i) mean += load(p + at) * load(z + at);
+        EACH_OUTPUT (at, b, i) mean += load(p + at) * load(z + at);
         /* A second round removes the first one's round-off where p is near 1. */
-        EACH_OUTPUT(at, b, i) error += load(p + at) * (load(z + at) - mean);
-        EACH_OUTPUT(at, b, i) store(z + at, scale * load(p + at) * (load(z + at) - mean - error));
+        EACH_OUTPUT (at, b, i) error += load(p + at) * (load(z + at) - mean);
+        EACH_OUTPUT (at, b, i) store(z + at, scale * load(p + at) * (load(z + at) - mean - error));
     }
 }
 
 /* The curvatures take the place of the signs. */
 INLINE void logistic_loss(Buffers *b, real *z, real *signs) {
-    EACH_VECTOR(i) {
+    EACH_VECTOR (i) {
         vec scale = load(b->scale + i), value = all(0);
-        EACH_OUTPUT(at, b, i) {
+        EACH_OUTPUT (at, b, i) {
             vec sign = load(signs + at), error = sign * load(z + at);
             mask is_wrong = (mask)(error > 0);
             vec odds = floored_exp(choose(is_wrong, -error, error));
@@ -73,20 +73,21 @@ INLINE void softmax_loss(Buffers *b, real *z, Array targets, real *p) {
         mask label;
         memcpy(&label, labels + i, sizeof label);
         vec most = load(z + i), own_logit = most, own = all(0), others = all(0);
-        EACH_OUTPUT(at, b, i) {
+        EACH_OUTPUT (at, b, i) {
             most = choose((mask)(load(z + at) > most), load(z + at), most);
             own_logit = choose(label == (whole)(at / TILE), load(z + at), own_logit);
         }
         /* On a well fitted row, 1 - p[label] would be all round-off. The others' sum is not. */
-        EACH_OUTPUT(at, b, i) {
+        EACH_OUTPUT (at, b, i) {
             vec odds = floored_exp(load(z + at) - most);
             store(p + at, odds);
             own = choose(label == (whole)(at / TILE), odds, own);
             others += choose(label == (whole)(at / TILE), all(0), odds);
         }
         vec scale = load(b->scale + i), share = 1 / (own + others);
-        EACH_OUTPUT(at, b, i) {
-            store(z + at, scale * share * choose(label == (whole)(at / TILE), -others, load(p + at)));
+        EACH_OUTPUT (at, b, i) {
+            store(z + at,
+                  scale * share * choose(label == (whole)(at / TILE), -others, load(p + at)));
             store(p + at, share * load(p + at));
         }
         store(b->values + i, scale * (most - own_logit + log_one_plus(others + (own - 1))));
@@ -103,7 +104,7 @@ APART void run_stage(const Job *job, Buffers *b, double sums[3][TILE]) {
     real *z = b->z, *given = b->given, *other = b->other;
     for (int64_t k = 0; job->bias && k < outputs; k++) {
         const real bias = ((const real *)job->bias)[k];
-        EACH_VECTOR(i) store(z + k * TILE + i, load(z + k * TILE + i) + bias);
+        EACH_VECTOR (i) store(z + k * TILE + i, load(z + k * TILE + i) + bias);
     }
     if (job->weight) write_tile(b, job->logits, outputs, z);
     else read_tile(b, job->logits, outputs, z);
@@ -133,9 +134,9 @@ APART void run_stage(const Job *job, Buffers *b, double sums[3][TILE]) {
     for (int64_t k = 0; b->count < TILE && k < outputs; k++)
         memset(z + k * TILE + b->count, 0, (TILE - b->count) * sizeof(real));
     for (int m = 0; m < 2 && job->moves[m].data; m++) {
-        EACH_VECTOR(i) {
+        EACH_VECTOR (i) {
             vec along = all(0);
-            EACH_OUTPUT(at, b, i) along += load(z + at) * load(other + m * size + at);
+            EACH_OUTPUT (at, b, i) along += load(z + at) * load(other + m * size + at);
             store(b->values + i, along);
         }
         accumulate(sums[1 + m], b->values);

@@ -56,7 +56,8 @@ static TARGET void add_columns(void *context, int64_t block) {
     const Plan plan = *(Plan *)context;
     const int64_t width = plan.job->width, outputs = plan.job->outputs;
     const int64_t start = block * COLUMN_BLOCK, stop = smaller(start + COLUMN_BLOCK, width);
-    const int64_t from = start * plan.column_step, to = packed_column(&plan, stop - 1) + plan.column_step;
+    const int64_t from = start * plan.column_step,
+                  to = packed_column(&plan, stop - 1) + plan.column_step;
     for (int64_t k = 0; k < (plan.job->starts ? 1 : outputs); k++) {
         real *restrict sums = plan.rooms + k * plan.output_step;
         for (int64_t part = 1; part < plan.parts; part++)
@@ -74,7 +75,8 @@ static TARGET void sweep_part(void *context, int64_t part) {
     const Job job = *plan->job;
     const int64_t length = plan->length, tiles = rounded_up(job.count, TILE) / TILE;
     const int is_dense = job.entries && !job.starts;
-    real *totals = plan->rooms + part * plan->room, *bias_sums = totals + (job.total ? plan->size : 0);
+    real *totals = plan->rooms + part * plan->room,
+         *bias_sums = totals + (job.total ? plan->size : 0);
     const int64_t size = job.outputs * TILE;
     real *z = bias_sums + size, *copies = bias_sums + BUFFERS * size;
     Buffers buffers = {.outputs = job.outputs, .z = z, .given = z + size, .other = z + 2 * size};
@@ -90,7 +92,8 @@ static TARGET void sweep_part(void *context, int64_t part) {
             list_nonzeros(job, &tile, first, count);
             continue;
         }
-        if (job.weight && job.starts) sparse_forward(job, first, count, plan->weights, length, copies, z);
+        if (job.weight && job.starts)
+            sparse_forward(job, first, count, plan->weights, length, copies, z);
         else if (job.weight && job.is_thinned)
             thinned_forward(&tile, plan->weights, job.outputs, job.targets, first, count, z);
         else if (job.weight) dense_forward(&tile, plan->weights, job.outputs, z);
@@ -125,9 +128,11 @@ static TARGET Plan make_plan(const Job *job) {
         plan.moved_by = job->width < PAIR ? 0 : plan.length - job->width;
     }
     const int64_t work = job->count * job->outputs * (per_row + STAGE_WORK);
-    const int64_t each = smaller(work / WORK_PER_SUM / (plan.size + 1) / job->threads, PARTS_PER_THREAD);
+    const int64_t each =
+        smaller(work / WORK_PER_SUM / (plan.size + 1) / job->threads, PARTS_PER_THREAD);
     plan.parts = smaller(job->threads * (each ? each : 1), work / LEAST_WORK + 1);
-    plan.room = rounded_up((job->total ? plan.size : 0) + BUFFERS * job->outputs * TILE + copies, TILE);
+    plan.room =
+        rounded_up((job->total ? plan.size : 0) + BUFFERS * job->outputs * TILE + copies, TILE);
     return plan;
 }
 
@@ -142,7 +147,8 @@ static TARGET int sweep(const Job *job, Sums *sums) {
     plan.sums = (Sums *)(plan.weights + numbers);
 
     const int64_t blocks = rounded_up(job->width, COLUMN_BLOCK) / COLUMN_BLOCK;
-    const int64_t packers = plan.size * STAGE_WORK < LEAST_WORK * PARTS_PER_THREAD ? 1 : job->threads;
+    const int64_t packers =
+        plan.size * STAGE_WORK < LEAST_WORK * PARTS_PER_THREAD ? 1 : job->threads;
     if (!job->starts) memset(plan.weights, 0, (plan.size + centre_size) * sizeof(real));
     if (job->centre) memcpy(plan.centre, job->centre, job->width * sizeof(real));
     if (job->weight) run_parts(pack_columns, &plan, blocks, packers);
@@ -150,12 +156,14 @@ static TARGET int sweep(const Job *job, Sums *sums) {
     run_parts(sweep_part, &plan, plan.parts, job->threads);
 
     for (Sums *part = plan.sums; part < plan.sums + plan.parts; part++)
-        sums->loss += part->loss, sums->along[0] += part->along[0], sums->along[1] += part->along[1];
+        sums->loss += part->loss, sums->along[0] += part->along[0],
+            sums->along[1] += part->along[1];
     if (job->total) run_parts(add_columns, &plan, blocks, packers);
     for (int64_t k = 0; job->bias_total && k < job->outputs; k++) {
         double sum = 0;
         for (int64_t part = 0; part < plan.parts; part++)
-            for (int64_t i = 0; i < TILE; i++) sum += plan.rooms[part * plan.room + plan.size + k * TILE + i];
+            for (int64_t i = 0; i < TILE; i++)
+                sum += plan.rooms[part * plan.room + plan.size + k * TILE + i];
         ((real *)job->bias_total)[k] += (real)sum;
     }
     return 1;

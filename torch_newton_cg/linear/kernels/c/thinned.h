@@ -35,10 +35,12 @@ APART void thinned_backward(Tile *tile, const real *z, int64_t outputs, real *to
     for (int64_t k = 0; k < outputs; k++) {
         real *own = totals + k * length;
         for (uint32_t left = nonzeros(z + k * TILE, 1, TILE); left; left &= left - 1) {
-            const real *row = tile->rows[__builtin_ctz(left)], slope = z[k * TILE + __builtin_ctz(left)];
+            const real *row = tile->rows[__builtin_ctz(left)],
+                       slope = z[k * TILE + __builtin_ctz(left)];
             for (int64_t j = 0; j < length; j += PAIR) {
-                UNROLLED for (int half = 0; half < PAIR; half += LANES)
-                    store(own + j + half, load(own + j + half) + slope * load(row + smaller(j, last) + half));
+                UNROLLED (int half = 0; half < PAIR; half += LANES)
+                    store(own + j + half,
+                          load(own + j + half) + slope * load(row + smaller(j, last) + half));
             }
         }
     }
@@ -50,7 +52,8 @@ APART void list_nonzeros(const Job job, Tile *tile, int64_t first, int64_t count
         int64_t start = (first + i) * job.list.room, found = 0;
         for (int64_t j = 0; j < job.width; j += TILE) {
             const int64_t from = job.width < TILE ? 0 : smaller(j, job.width - TILE);
-            uint32_t left = nonzeros(tile->rows[i] + from, 1, smaller(TILE, job.width)) >> (j - from);
+            uint32_t left =
+                nonzeros(tile->rows[i] + from, 1, smaller(TILE, job.width)) >> (j - from);
             for (; left; left &= left - 1, found++) {
                 if (found >= job.list.room) continue;
                 const int32_t column = job.list.columns[start + found] = j + __builtin_ctz(left);

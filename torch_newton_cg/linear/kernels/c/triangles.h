@@ -6,7 +6,8 @@ static TARGET void solve_triangle(void *context, int64_t k) {
     const Triangles *job = context;
     const int64_t size = job->size;
     const real *factor = (const real *)job->factors + k * size * size;
-    real *restrict right = (real *)job->right + k * size, *restrict x = (real *)job->solution + k * size;
+    real *restrict right = (real *)job->right + k * size, *restrict x =
+                                                              (real *)job->solution + k * size;
     memset(x, 0, size * sizeof(real));
     for (int64_t n = 0; n < size; n++) {
         const int64_t j = job->is_transposed ? size - 1 - n : n;

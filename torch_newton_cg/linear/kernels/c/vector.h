@@ -4,7 +4,7 @@
 
 #define INLINE static inline __attribute__((always_inline)) TARGET
 #define APART static __attribute__((noinline)) TARGET
-#define UNROLLED _Pragma("GCC unroll 16")
+#define UNROLLED(...) _Pragma("GCC unroll 16") for (__VA_ARGS__)
 
 #if DOUBLE
 typedef double real;
@@ -23,7 +23,9 @@ typedef whole mask __attribute__((vector_size(BYTES)));
 INLINE int64_t smaller(int64_t a, int64_t b) { return a < b ? a : b; }
 INLINE int64_t rounded_up(int64_t count, int64_t unit) { return (count + unit - 1) / unit * unit; }
 INLINE vec all(real x) { return x - (vec){0}; }
-INLINE vec choose(mask is_first, vec a, vec b) { return (vec)((is_first & (mask)a) | (~is_first & (mask)b)); }
+INLINE vec choose(mask is_first, vec a, vec b) {
+    return (vec)((is_first & (mask)a) | (~is_first & (mask)b));
+}
 
 INLINE vec load(const real *from) {
     vec v;
@@ -46,7 +48,7 @@ INLINE real sum_lanes(vec v) {
         vec whole;
         real __attribute__((vector_size(16))) pieces[BYTES / 16];
     } u = {v};
-    UNROLLED for (int i = 1; i < BYTES / 16; i++) u.pieces[0] += u.pieces[i];
+    UNROLLED (int i = 1; i < BYTES / 16; i++) u.pieces[0] += u.pieces[i];
 #if DOUBLE
     return u.pieces[0][0] + u.pieces[0][1];
 #else
@@ -57,11 +59,12 @@ INLINE real sum_lanes(vec v) {
 /* For x <= 0. The result has a floor, since products with denormal numbers can be far slower. */
 INLINE vec floored_exp(vec x) {
     x = choose((mask)(x < LEAST_LOG), all(LEAST_LOG), x);
-    const real rounder = (real)1.5 * ((whole)1 << FRACTION_BITS); /* Adding it drops the fraction. */
+    const real rounder =
+        (real)1.5 * ((whole)1 << FRACTION_BITS); /* Adding it drops the fraction. */
     vec shifted = x * (real)1.4426950408889634 + rounder, n = shifted - rounder;
     vec rest = x - n * (real)0.693145751953125 - n * (real)1.4286068203094173e-6; /* x - n log 2 */
     vec series = all(1);
-    UNROLLED for (int k = EXP_TERMS; k > 0; k--) series = 1 + series * (rest * ((real)1 / k));
+    UNROLLED (int k = EXP_TERMS; k > 0; k--) series = 1 + series * (rest * ((real)1 / k));
     return series * (vec)(((mask)shifted - (mask)all(rounder) + EXPONENT_BIAS) << FRACTION_BITS);
 }
 
@@ -70,6 +73,6 @@ INLINE vec log_one_plus(vec x) {
     mask n = ((mask)((1 + x) * (real)1.4142135623730951) >> FRACTION_BITS) - EXPONENT_BIAS;
     vec f = choose(n == 0, x, (1 + x) * (vec)((EXPONENT_BIAS - n) << FRACTION_BITS) - 1);
     vec s = f / (2 + f), series = all(0);
-    UNROLLED for (int k = LOG_TERMS; k >= 0; k--) series = series * (s * s) + (real)2 / (2 * k + 1);
+    UNROLLED (int k = LOG_TERMS; k >= 0; k--) series = series * (s * s) + (real)2 / (2 * k + 1);
     return s * series + __builtin_convertvector(n, vec) * (real)0.6931471805599453;
 }
