@@ -200,3 +200,12 @@ def test_a_target_outside_the_domain_is_named(loss_fn, wrong, tuned):
 def test_a_wrong_offset_is_refused(offset, message):
     with pytest.raises(ValueError, match=message):
         fitted(F.mse_loss, X, AFFAIRS, offset=offset)
+
+
+def test_huber_is_quick_when_nearly_all_errors_exceed_its_threshold():
+    x = torch.randn(30_000, 10, dtype=torch.float64)
+    y = 2e5 + 1e4 * (x.sum(1) + torch.randn(30_000))
+    best = sm.QuantReg(y.numpy(), sm.add_constant(x.numpy())).fit(p_tol=1e-3).fittedvalues
+    quick = fit(nn.Linear(10, 1).double(), F.huber_loss, (x, y[:, None]))
+    assert quick.passes < 500
+    assert quick.loss == pytest.approx(F.huber_loss(torch.tensor(best), y).item(), rel=2e-6)

@@ -72,10 +72,10 @@ class Head:
 
     @functools.cached_property
     def in_float64(self) -> Head:
-        like = widened(self.like)
+        like, loss = widened(self.like), self.loss.exact()
         if self.like.dtype == like.dtype:
-            return self
-        loss = self.loss.map(lambda t: widened(t) if t.is_floating_point() else t.to(like.device))
+            return self if loss is self.loss else self.on(self.features, loss, like)
+        loss = loss.map(lambda t: widened(t) if t.is_floating_point() else t.to(like.device))
         return self.on(self.features.converted(like), loss, like)
 
     def on(self, features: Features, loss: RowLoss, like: Tensor) -> Head:

@@ -44,6 +44,10 @@ class RowLoss(PerRow):
         """By torch's operations, at logits that include the offset."""
         raise NotImplementedError
 
+    def exact(self) -> RowLoss:
+        """The same loss, without any curvature that was added to help the steps."""
+        return self
+
     def shifted(self, z: Tensor) -> Tensor:
         return z if self.offset is None else z + self.offset
 

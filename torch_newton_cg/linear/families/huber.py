@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch.nn.functional as F
 from torch import Tensor
@@ -20,6 +20,10 @@ from .base import (
     slopes_over_curvatures,
 )
 
+# If less than this share of the errors is within `delta`, a step brings in many other rows. So those
+# get up to SPREAD times the curvature that reweighted least squares would give them.
+ENOUGH_INSIDE, SPREAD = 0.05, 0.3
+
 
 @dataclass(frozen=True)
 class Huber(RowLoss):
@@ -28,12 +32,21 @@ class Huber(RowLoss):
     targets: Tensor
     delta: float
     factor: float
+    spreads: bool = True
     is_piecewise = True
+
+    def exact(self) -> Huber:
+        return replace(self, spreads=False)
 
     def derivatives(self, z: Tensor) -> Derivatives:
         errors, scale = z - self.targets, self.scale * self.factor
         clipped = errors.clamp(-self.delta, self.delta)
-        hessians = RowHessians((clipped == errors) * scale)
+        bends = (clipped == errors).to(z.dtype)
+        if self.spreads and (missing := 1 - float(bends.mean()) / ENOUGH_INSIDE) > 0:
+            bends = bends.maximum(
+                SPREAD * missing * self.delta / errors.abs().clamp(min=self.delta)
+            )
+        hessians = RowHessians(bends.mul_(scale))
         slopes = clipped * scale
         return over_outputs(errors.sub_(clipped, alpha=0.5).mul_(slopes)), slopes, hessians
 
