@@ -178,6 +178,8 @@ class Harsh:
             if not result.converged:
                 return "the loss is smooth" if result.status is Status.NOT_SMOOTH else None
             value = self.value(weight, bias)
+            if not np.isfinite(value):
+                return "the loss is not finite"
             at_origin = self.value(0 * weight, 0 * bias)
             if (
                 self.kind in ("ridge", "huber", "hinge", "gamma", "tweedie", "negative binomial")

@@ -31,6 +31,6 @@ def test_hard_draws_converge(seed):
     assert ending(seed)[1] is Status.CONVERGED
 
 
-@pytest.mark.parametrize("seed", [620, 3207, 7106, 13473])
+@pytest.mark.parametrize("seed", [620, 3207, 4146, 7106, 13473])
 def test_draws_beyond_their_dtype_claim_nothing_false(seed):
     ending(seed)

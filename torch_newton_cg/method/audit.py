@@ -105,7 +105,8 @@ def _verdict(
         rounded = _rounded(problem, solution, at.x.dtype)
         rounded_gap = abs(rounded.loss - best.loss) + solution.gap
         gap = gap if first is start else abs(start.loss - best.loss) + solution.gap
-        if rounded.loss < start.loss or rounded_gap <= ALLOWED_GAP * at.tol * abs(rounded.loss):
+        is_near = rounded_gap <= ALLOWED_GAP * at.tol * abs(rounded.loss) < math.inf
+        if rounded.loss < start.loss or is_near:
             held, gap = rounded, rounded_gap
     is_close, is_solved = gap <= ALLOWED_GAP * at.tol * abs(held.loss), ending is Ending.SOLVED
     if ending is Ending.NO_MINIMISER:
