@@ -14,6 +14,9 @@ from ..core.protocols import Sample
 
 # Cumulative sums are taken over this many rows at a time, so that they stay in the CPU cache.
 SPAN = 2**18
+# A draw by scores may fall short of its size by this share. Scores that span many orders of
+# magnitude, as on nearly separable data, take several rounds to get there.
+MISSING_SHARE, MOST_ROUNDS = 0.02, 12
 
 
 class GrowingSample:
@@ -70,10 +73,13 @@ def inclusion_probabilities(
     sums = scores.sum(-1, keepdim=True)
     own = size * (sums / total(sums).clamp(min=tiny))
     probabilities = (scores / sums.clamp(min=tiny)).mul_(own)
-    for _ in range(3):  # Give the probability that was clipped at 1 to the other rows.
-        if not probabilities.numel() or probabilities.max() <= 1:
-            return probabilities
-        probabilities *= own / probabilities.clamp_(max=1).sum(-1, keepdim=True).clamp(min=tiny)
+    for _ in range(MOST_ROUNDS):  # Give the probability that is clipped at 1 to the other rows.
+        is_certain = probabilities >= 1
+        others = probabilities.masked_fill(is_certain, 0).sum(-1, keepdim=True)
+        left = own - is_certain.sum(-1, keepdim=True)
+        if not ((left - others > MISSING_SHARE * own) & (others > tiny)).any():
+            break
+        probabilities.clamp_(max=1).mul_((left / others.clamp(min=tiny)).clamp_(1, tiny**-0.5))
     return probabilities.clamp_(max=1)
 
 
