@@ -82,6 +82,13 @@ def test_a_weighted_draw_is_unbiased():
     )
 
 
+def test_a_draw_has_its_size_when_a_few_rows_hold_nearly_all_the_score():
+    scores = torch.stack([torch.logspace(0, -30, 1000), (torch.arange(1000) < 10).float()])
+    chances = inclusion_probabilities(scores, 300)
+    assert chances.sum(1).tolist() == pytest.approx([300, 10], rel=0.02)
+    assert chances.max() == 1
+
+
 def test_a_draw_is_evenly_spread_across_its_spans(monkeypatch):
     monkeypatch.setattr("torch_newton_cg.method.draws.SPAN", 3)
     assert systematic_draw(torch.full((21,), 0.25), 0.9).tolist() == [3, 7, 11, 15, 19]

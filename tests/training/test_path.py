@@ -8,6 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tests.helpers import flat
 from tests.problems import make_problem
 from torch_newton_cg import ConvergenceWarning, fit, fit_path
+from torch_newton_cg.training.extrapolation import extrapolated
 
 WHOLE = make_problem("multiclass", rows=1080, width=20)
 TRAIN, HELD_OUT = replace(WHOLE, x=WHOLE.x[:80], y=WHOLE.y[:80]), (WHOLE.x[80:], WHOLE.y[80:])
@@ -65,6 +66,13 @@ def test_close_penalties_start_near_their_optimum():
     path = fit_path(TRAIN.model(), TRAIN.loss_fn, TRAIN.data, weight_decays=decays, tol=1e-7)
     plain, by_line, *by_parabola = (result.history[0].gap for result in path.results[1:])
     assert 10 * max(by_parabola[:3]) < by_line < plain / 10
+
+
+@pytest.mark.parametrize(("growth", "is_followed"), [(math.log, True), (lambda c: -1 / c, False)])
+def test_wide_steps_are_extrapolated_only_while_the_optimum_keeps_moving(growth, is_followed):
+    optima = [(1 / c, torch.tensor([growth(c)])) for c in (1, 10, 100)]
+    guess = extrapolated(optima, 1e-3)
+    assert float(guess) == pytest.approx(growth(1000)) if is_followed else guess is None
 
 
 def test_a_penalty_that_the_budget_never_reached_has_no_loss():

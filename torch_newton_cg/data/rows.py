@@ -118,7 +118,7 @@ class BatchRows:
             for batch in self.batches:
                 yield from batch.read(None, batch_size)
         else:
-            groups = rows.tensor_split(torch.searchsorted(rows, self.starts[1:-1]))
+            groups = rows.tensor_split(torch.searchsorted(rows.contiguous(), self.starts[1:-1]))
             for batch, start, group in zip(self.batches, self.starts, groups, strict=False):
                 yield from batch.read(group - start, batch_size)
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -33,6 +33,7 @@ class HeadCurvature:
     rows: Tensor | None
     hessians: RowHessians
     meter: Meter
+    leaning: Callable[[], RowHessians] | None = None  # Makes the `hessians` for a rough matrix.
     speed: float = 1.0  # How many times faster a product is than an exact one.
     thinned: RowHessians | None = None  # It stands in for `hessians` in products.
 
@@ -106,13 +107,15 @@ class HeadCurvature:
         return list(self._read())
 
     def approximated(self, shift: Tensor, rough: bool) -> HeadCurvature:
-        if not (rough and (softmax := self.hessians.softmax)):
+        if not (rough and self.leaning and self.hessians.softmax):
             return self
-        if (speed := thinned_speed(self.head, softmax, self.row_diagonals, self.size)) <= 1:
-            return self
-        faster = copy.copy(self)  # Unlike `replace`, it keeps the cached properties.
-        faster.thinned, faster.speed = thinned(softmax, self.row_diagonals), speed
-        return faster
+        # While the outputs are alike no row is badly wrong, and they can share a preconditioner.
+        near = copy.copy(self) if self.outputs_alike else replace(self, hessians=self.leaning())
+        softmax = near.hessians.softmax
+        assert softmax is not None
+        if (speed := thinned_speed(self.head, softmax, near.row_diagonals, self.size)) > 1:
+            near.thinned, near.speed = thinned(softmax, near.row_diagonals), speed
+        return near
 
     def diagonal(self) -> Tensor:
         """The diagonal on centred features, since the preconditioners handle the centre exactly."""

@@ -19,6 +19,7 @@ from .curvature import HeadCurvature
 from .doubts import is_doubtful
 from .families.base import RowLoss
 from .head import Head
+from .hessians import RowHessians
 from .intercept import intercept_only
 from .logits import Expansion, LogitSubspace, expansions
 from .precise import PreciseHead
@@ -82,9 +83,14 @@ class LinearPoint(Point):
 
     def curvature(self, sample: Sample, gauss_newton: bool = False) -> HeadCurvature:
         rows = self.head.shard.own(sample.rows)
-        hessians = self.head.loss.select(rows).hessians(self._logits(sample))
+        _, slopes, hessians = self.head.loss.select(rows).expand(self._logits(sample))
         weights = 1 / sample.size if sample.weights is None else sample.weights
-        return HeadCurvature(self.head, sample, rows, hessians.weighted(weights), self.meter)
+
+        def leaning() -> RowHessians:
+            return hessians.leaning(slopes).weighted(weights)
+
+        exact = hessians.weighted(weights)
+        return HeadCurvature(self.head, sample, rows, exact, self.meter, leaning)
 
     def line(self, direction: Tensor, sample: Sample) -> Line:
         head, rows = self.head, self.head.shard.own(sample.rows)
@@ -111,7 +117,8 @@ class LinearPoint(Point):
 
     def rows_by_curvature(self, size: int, rng: Generator) -> Sample:
         head, shard = self.head, self.head.shard
-        scores = torch.cat([head.like, *(part.hessians.traces() for part in self._expanded())])
+        traces = (part.hessians.leaning(part.slopes).traces() for part in self._expanded())
+        scores = torch.cat([head.like, *traces])
         scores *= head.leverage
         probabilities = inclusion_probabilities(scores, size, head.ranks.sum)
         rows = systematic_draw(probabilities, rng.random())

@@ -20,8 +20,8 @@ from .base import (
     slopes_over_curvatures,
 )
 
-# If less than this share of the errors is within `delta`, a step brings in many other rows. So those
-# get up to SPREAD times the curvature that reweighted least squares would give them.
+# If less than this share of the errors is within `delta`, a step brings in many other rows. So
+# those get up to SPREAD times the curvature that reweighted least squares would give them.
 ENOUGH_INSIDE, SPREAD = 0.05, 0.3
 
 

@@ -142,8 +142,7 @@ class CentredInverse:
         step = self.solve_centred(
             weight.to(self.centres.dtype).addcmul_(self.centres, bias, value=-1)
         )
-        moved = self.centres.expand_as(step)[:, None] @ step[..., None]
-        bias.copy_(bias / self.bias_curvature - moved[:, 0])
+        bias.copy_(bias / self.bias_curvature - torch.linalg.vecdot(self.centres, step)[:, None])
         weight.copy_(step)
 
 
