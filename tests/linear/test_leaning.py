@@ -1,4 +1,4 @@
-"""The softmax Hessian of a damped iteration, which is taken part of the way to the targets."""
+"""The Hessian of an early iteration, which is taken part of the way to the targets."""
 
 import math
 
@@ -10,22 +10,26 @@ from torch import nn
 from tests.helpers import ask_point
 from torch_newton_cg import FiniteSum
 from torch_newton_cg.core.protocols import Sample
-from torch_newton_cg.linear import hessians
+from torch_newton_cg.linear.families.base import LEAN
+from torch_newton_cg.linear.families.logistic import Binary
 from torch_newton_cg.linear.families.softmax import Softmax, SoftSoftmax
 
 
-@pytest.mark.parametrize("is_soft", [False, True])
-def test_it_is_the_hessian_at_mixed_probabilities(is_soft):
+@pytest.mark.parametrize("kind", ["labels", "soft labels", "binary"])
+def test_it_is_the_hessian_at_mixed_probabilities(kind):
     logits, labels, scale = 5 * torch.randn(4, 50), torch.randint(4, (50,)), torch.rand(50)
     scale[0] = 0
-    targets = torch.rand(4, 50).softmax(0) if is_soft else F.one_hot(labels, 4).T.float()
-    loss = SoftSoftmax(scale, targets) if is_soft else Softmax(scale, labels)
-    _, slopes, exact = loss.expand(logits)
-    mixed = logits.softmax(0).lerp(targets, hessians.LEAN)
-    torch.testing.assert_close(exact.leaning(slopes).diagonal(), scale * mixed * (1 - mixed))
+    one_hot, soft = F.one_hot(labels, 4).T.float(), torch.rand(4, 50).softmax(0)
+    loss, p, targets = {
+        "labels": (Softmax(scale, labels), logits.softmax(0), one_hot),
+        "soft labels": (SoftSoftmax(scale, soft), logits.softmax(0), soft),
+        "binary": (Binary(scale, 1 - 2 * one_hot), logits.sigmoid(), one_hot),
+    }[kind]
+    mixed, found = p.lerp(targets, LEAN), loss.leaning(*loss.expand(logits)[1:])
+    torch.testing.assert_close(found.diagonal(), scale * mixed * (1 - mixed))
 
 
-@pytest.mark.parametrize(("rough", "p"), [(False, math.exp(-20)), (True, hessians.LEAN)])
+@pytest.mark.parametrize(("rough", "p"), [(False, math.exp(-20)), (True, LEAN)])
 def test_only_a_rough_matrix_gives_a_badly_wrong_row_curvature(rough, p):
     model = nn.Linear(1, 3, bias=False, dtype=torch.float64)
     model.weight.data = torch.tensor([[0.0], [20.0], [-20.0]], dtype=torch.float64)

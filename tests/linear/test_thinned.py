@@ -10,7 +10,8 @@ from torch.autograd.functional import hessian
 from tests.helpers import as_function, ask_point, flat
 from torch_newton_cg import FiniteSum, NewtonCG, fit, parts
 from torch_newton_cg.core.protocols import Sample
-from torch_newton_cg.linear import curvature, fused, hessians, thinned
+from torch_newton_cg.linear import curvature, fused, thinned
+from torch_newton_cg.linear.families import softmax
 from torch_newton_cg.linear.kernels import native
 
 pytestmark = pytest.mark.skipif(native.chosen == "torch", reason="Only the kernels skip zeros.")
@@ -22,7 +23,7 @@ def drawn(monkeypatch):
     """Each thinned Hessian."""
     made = []
     monkeypatch.setattr(fused, "MOST_ROWS", 500)
-    monkeypatch.setattr(hessians, "LEAN", 0.0)  # So that the matrix estimates the Hessian itself.
+    monkeypatch.setattr(softmax, "LEAN", 0.0)  # So that the matrix estimates the Hessian itself.
     for name, value in {"SMALLEST_PRODUCT": 0, "ROW_COST": 0, "PAIR_COST": 0.1}.items():
         monkeypatch.setattr(thinned, name, value)
     monkeypatch.setattr(

@@ -11,10 +11,6 @@ from torch import Tensor
 
 from .kernels.native import Kind, Stage, sweep, takes
 
-# A row that softmax gets badly wrong has a steep slope and hardly any curvature, so Newton's step
-# overshoots on it. Moving its probabilities this share of the way to its target prevents that.
-LEAN = 0.2
-
 Self = TypeVar("Self", bound="PerRow")
 
 
@@ -85,10 +81,6 @@ class RowHessians(PerRow):
     def weighted(self, weights: Tensor | float) -> RowHessians:
         return replace(self, scale=self.scale * weights)
 
-    def leaning(self, slopes: Tensor) -> RowHessians:
-        """The Hessians a little of the way to the targets, for a family that gains by it."""
-        return self
-
     @property
     def softmax(self) -> SoftmaxHessians | None:
         """These Hessians if they are softmax's, or else None."""
@@ -118,11 +110,6 @@ class SoftmaxHessians(RowHessians):
 
     def stage(self) -> Stage:
         return Stage(Kind.SOFTMAX_HESSIAN, self.scale, self.p, is_thinned=self.is_thinned)
-
-    def leaning(self, slopes: Tensor) -> SoftmaxHessians:
-        """The slopes are `scale * (p - target)`."""
-        units = self.scale.clamp(min=torch.finfo(slopes.dtype).tiny)
-        return replace(self, p=self.p.addcdiv(slopes, units, value=-LEAN))
 
     def weights(self) -> Tensor:
         return self.p * self.scale

@@ -83,11 +83,12 @@ class LinearPoint(Point):
 
     def curvature(self, sample: Sample, gauss_newton: bool = False) -> HeadCurvature:
         rows = self.head.shard.own(sample.rows)
-        _, slopes, hessians = self.head.loss.select(rows).expand(self._logits(sample))
+        loss = self.head.loss.select(rows)
+        _, slopes, hessians = loss.expand(self._logits(sample))
         weights = 1 / sample.size if sample.weights is None else sample.weights
 
         def leaning() -> RowHessians:
-            return hessians.leaning(slopes).weighted(weights)
+            return loss.leaning(slopes, hessians).weighted(weights)
 
         exact = hessians.weighted(weights)
         return HeadCurvature(self.head, sample, rows, exact, self.meter, leaning)
@@ -117,8 +118,8 @@ class LinearPoint(Point):
 
     def rows_by_curvature(self, size: int, rng: Generator) -> Sample:
         head, shard = self.head, self.head.shard
-        traces = (part.hessians.leaning(part.slopes).traces() for part in self._expanded())
-        scores = torch.cat([head.like, *traces])
+        leaning = (head.loss.select(e.span).leaning(e.slopes, e.hessians) for e in self._expanded())
+        scores = torch.cat([head.like, *(hessians.traces() for hessians in leaning)])
         scores *= head.leverage
         probabilities = inclusion_probabilities(scores, size, head.ranks.sum)
         rows = systematic_draw(probabilities, rng.random())

@@ -17,6 +17,10 @@ from ...tracing.validation import TargetCheck, check_offset_shape
 from ..hessians import PerRow, RowHessians, SoftmaxHessians
 from ..kernels.native import Stage, sweep, takes
 
+# A row that is classified badly wrong has a steep slope and hardly any curvature, so Newton's step
+# overshoots on it. Moving its probabilities this share of the way to its target prevents that.
+LEAN = 0.2
+
 Derivatives = tuple[Tensor, Tensor, RowHessians]
 """The rows' losses (m,), and their gradients (K, m) and Hessians in the logits."""
 
@@ -80,6 +84,10 @@ class RowLoss(PerRow):
     def hessians(self, z: Tensor) -> RowHessians:
         return self.expand(z)[2]
 
+    def leaning(self, slopes: Tensor, hessians: RowHessians) -> RowHessians:
+        """The Hessians part of the way to the targets, for a family that gains by it."""
+        return hessians
+
     def scaled(self, factor: float) -> RowLoss:
         return replace(self, scale=self.scale * factor)
 
@@ -97,6 +105,11 @@ class RowLoss(PerRow):
         None if the loss is a negative log-likelihood as it stands.
         """
         return None
+
+
+def unscaled(slopes: Tensor, scale: Tensor) -> Tensor:
+    """A row of weight zero gets zeros."""
+    return slopes / scale.clamp(min=torch.finfo(slopes.dtype).tiny)
 
 
 def slopes_over_curvatures(loss: RowLoss, z: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,6 +14,7 @@ from ...tracing.validation import check_targets
 from ..hessians import RowHessians, over_outputs
 from ..kernels.native import Kind, Stage
 from .base import (
+    LEAN,
     Derivatives,
     Family,
     Options,
@@ -23,6 +24,7 @@ from .base import (
     log_complement,
     one_for_each_output,
     same_shape,
+    unscaled,
 )
 
 RULE = "binary cross-entropy takes targets from 0 to 1"
@@ -45,6 +47,10 @@ class Binary(RowLoss):
             wrong * self.signs,
             RowHessians(right.mul_(wrong)),
         )
+
+    def leaning(self, slopes: Tensor, hessians: RowHessians) -> RowHessians:
+        errors = unscaled(slopes, self.scale)
+        return RowHessians(hessians.scale.addcmul(slopes, errors, value=LEAN).mul_(1 - LEAN))
 
     def stage(self) -> Stage:
         return Stage(Kind.LOGISTIC_LOSS, self.scale, self.signs, self.offset)

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from ...tracing.tape import Call
 from ...tracing.validation import CLASS_LOSSES, check_targets, refuse_targets
-from ..hessians import SoftmaxHessians
+from ..hessians import RowHessians, SoftmaxHessians
 from ..kernels.native import Kind, Stage
 from .base import (
+    LEAN,
     Derivatives,
     Family,
     Options,
@@ -21,16 +22,28 @@ from .base import (
     least_probability,
     log_complement,
     one_for_each_output,
+    unscaled,
     without_denormals,
 )
 
 
 @dataclass(frozen=True)
-class Softmax(RowLoss):
+class CrossEntropy(RowLoss):
+    """Its slopes are `p - target`, times the Hessians' scale."""
+
+    shift_invariant = True
+
+    def leaning(self, slopes: Tensor, hessians: RowHessians) -> SoftmaxHessians:
+        assert isinstance(hessians, SoftmaxHessians)
+        errors = unscaled(slopes, hessians.scale)
+        return SoftmaxHessians(hessians.scale, errors.mul_(-LEAN).add_(hessians.p))
+
+
+@dataclass(frozen=True)
+class Softmax(CrossEntropy):
     """`-scale * log p[label]`."""
 
     labels: Tensor
-    shift_invariant = True
 
     def derivatives(self, z: Tensor) -> Derivatives:
         labels, p = self.labels[None], _softmax(z)
@@ -53,11 +66,10 @@ class Softmax(RowLoss):
 
 
 @dataclass(frozen=True)
-class SoftSoftmax(RowLoss):
+class SoftSoftmax(CrossEntropy):
     """`-scale * sum(targets * log p)`, for soft or smoothed targets (K, m)."""
 
     targets: Tensor
-    shift_invariant = True
 
     def derivatives(self, z: Tensor) -> Derivatives:
         log_p, mass = z.log_softmax(0), self.targets.sum(0)

@@ -41,11 +41,12 @@ ROWS_PER_ENTRY, LEAST_ROWS = 5, 10_000
 # Products stay in float32 while each column's mean square is within this many times its variance.
 TAME_MEANS = 100
 # Once a step removes less than SETTLED of the loss, the signs hold and a closer solve pays.
-FORCING, CLOSE_FORCING, SETTLED = 0.3, 0.05, 1e-4
+FORCING, CLOSE_FORCING, SETTLED = 0.3, 0.1, 1e-4
 # As in `GradientDamping`. Collinear columns need it, since the L1 term slopes along them. It falls
 # after a whole step, and rises after a short one.
 DAMPING, RISE, FALL = 0.1, 8, 2
 LEAST_DAMPING_ULPS, SLOW_PRODUCTS = 4, 60
+FAR_GAP = 1.0  # Above this duality gap the Hessians lean. See `RowLoss.leaning`.
 ARMIJO, MAX_TRIALS = 1e-4, 40
 MOST_IDLE = 8  # Iterations in which neither the loss nor the gap improves.
 VANISHED = 1e-12  # A loss that keeps falling below this share of its start has no minimiser.
@@ -178,7 +179,9 @@ class LassoSolver:
             if size < LARGEST_HESSIAN_SHARE * at.size and not head.features.sparse:
                 sample = here.point.rows_by_curvature(size, at.rng)
         whole = here.point.curvature(sample)
-        hessians = whole.hessians.map(lambda tensor: tensor.to(head.like))
+        is_far = FAR_GAP < at.progress.gap < math.inf
+        hessians = whole.leaning() if whole.leaning and is_far else whole.hessians
+        hessians = hessians.map(lambda tensor: tensor.to(head.like))
         columns = self._columns(head, places, here.centre)
         return HeadCurvature(columns.head, sample, whole.rows, hessians, at.meter), columns
 
