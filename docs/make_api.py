@@ -34,7 +34,7 @@ def _markdown(docstring: str) -> str:
 
 def _members(name: str, cls: type) -> Iterator[str]:
     for attribute, member in vars(cls).items():
-        if attribute.startswith("_") or not member.__doc__:
+        if attribute.startswith("_") or attribute.endswith("_request") or not member.__doc__:
             continue
         if isinstance(member, property):
             yield f"`{name}.{attribute}`: {_markdown(member.__doc__)}"

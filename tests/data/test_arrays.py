@@ -37,6 +37,9 @@ FEATURES = {
     "reversed": X[::-1].copy()[::-1],
     "record field": packed(),
     "integer CSR": scipy.sparse.csr_matrix(X),
+    "DOK": scipy.sparse.dok_matrix(X),
+    "column of vectors": pd.Series(list(X)),
+    "vectors in a frame": pl.DataFrame({"vector": X[:, :2].tolist(), "c": X[:, 2]}),
     "mixed frame": pd.DataFrame(COLUMNS),
     "nullable frame": pd.DataFrame(COLUMNS).convert_dtypes(),
     "polars": pl.DataFrame(COLUMNS),
@@ -111,3 +114,13 @@ def test_a_model_gets_the_dtype_that_it_can_use(tuned):
     model = Centring(PROBLEM.model())
     fit(model, F.cross_entropy, (X + 1e12, Y), weight_decay=0.01, tuned=tuned)
     assert PROBLEM.gap(model[0]) < 1e-5
+
+
+@PATHS
+def test_class_labels_may_be_whole_floats(tuned):
+    model, labels = PROBLEM.model(), Y.astype(float)
+    fit(model, F.cross_entropy, (X, labels), weight_decay=0.01, tuned=tuned)
+    assert PROBLEM.gap(model) < 1e-5
+    labels[70] = 0.5
+    with pytest.raises(TypeError, match=r"whole numbers, but one is 0\.5"):
+        fit(model, F.cross_entropy, (X, labels), tuned=tuned)

@@ -209,3 +209,22 @@ def test_huber_is_quick_when_nearly_all_errors_exceed_its_threshold():
     quick = fit(nn.Linear(10, 1).double(), F.huber_loss, (x, y[:, None]))
     assert quick.passes < 500
     assert quick.loss == pytest.approx(F.huber_loss(torch.tensor(best), y).item(), rel=2e-6)
+
+
+def test_a_hand_written_squared_error_has_the_errors_of_least_squares():
+    ours = fitted(lambda z, y: 0.3 * (z - y).square().mean(), X, AFFAIRS)[1].standard_errors()
+    np.testing.assert_allclose(joined(ours), sm.OLS(AFFAIRS, DESIGN).fit().bse, rtol=1e-5)
+
+
+def test_plain_errors_of_a_loss_that_is_no_likelihood_draw_a_warning():
+    loss_fn, y, _ = FAMILIES["logistic"]
+    with pytest.warns(UserWarning, match="Use robust=True"):
+        fitted(lambda z, y: 5 * loss_fn(z, y), X, y)[1].standard_errors()
+
+
+def test_a_difference_from_the_reference_has_an_error_if_either_weight_does():
+    x, y = ANES.exog.to_numpy(), ANES.endog.to_numpy().astype(int)
+    model, result = fitted(F.cross_entropy, x, y, 7, l1=0.02)
+    is_zero = model.weight == 0
+    assert (is_zero & ~is_zero[0]).any()
+    assert torch.equal(result.standard_errors(reference=0)["weight"].isnan(), is_zero & is_zero[0])

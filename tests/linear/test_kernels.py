@@ -2,6 +2,8 @@
 
 import multiprocessing
 import shutil
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -215,3 +217,19 @@ def test_a_subclass_of_tensor_is_fitted_too():
         fit(PROBLEM.model(), F.cross_entropy, data) for data in (tagged, PROBLEM.data)
     )
     assert found.loss == pytest.approx(expected.loss, rel=1e-5)
+
+
+def test_a_forked_child_can_fit():
+    script = """if True:
+        import os, signal, torch, torch_newton_cg
+        torch.set_num_threads(2)
+        data = torch.randn(6000, 40), torch.randint(3, (6000,))
+        def solve():
+            return torch_newton_cg.fit(torch.nn.Linear(40, 3), torch.nn.CrossEntropyLoss(), data)
+        solve()
+        if not os.fork():
+            signal.alarm(60)
+            os._exit(not solve().converged)
+        assert os.wait()[1] == 0 and torch.get_num_threads() == 2
+    """
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -132,3 +132,8 @@ def test_what_cannot_work_is_refused(make, options, message):
     with pytest.raises(ValueError, match=message):
         fit(model, F.cross_entropy, PROBLEM.data, **options)
     assert torch.equal(flat(model), before)
+
+
+def test_partial_steps_are_refused():
+    with pytest.raises(ValueError, match="Leave out lr"):
+        fit(PROBLEM.model(), PROBLEM.loss_fn, PROBLEM.data, l1=0.02, lr=0.5)

@@ -152,3 +152,14 @@ def test_cross_validation_sweeps_l1_ratios():
     expected = cross_val_score(alone, X, DIGITS % 3, cv=2, scoring="neg_log_loss")
     assert search.coefs_paths_.shape == (2, 2, 2, 10, 65)
     assert search.fit(X, DIGITS % 3).scores_[:, 1, 1] == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_negative_class_weight_is_refused():
+    with pytest.raises(ValueError, match="class_weight"):
+        NewtonCGClassifier(class_weight={0: -0.01}).fit(X, DIGITS)
+
+
+def test_cross_validation_scores_by_its_scorer():
+    search = NewtonCGClassifierCV([0.01], cv=2, scoring="neg_log_loss").fit(X, DIGITS)
+    expected = search.predict_log_proba(X)[np.arange(len(X)), DIGITS].mean()
+    assert search.score(X, DIGITS) == pytest.approx(expected)

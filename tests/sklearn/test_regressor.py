@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import sklearn
 import statsmodels.api as sm
 from sklearn import linear_model
 from sklearn.datasets import load_diabetes
@@ -62,3 +63,29 @@ def test_a_parallel_grid_search_over_a_pipeline():
 def test_bad_input_names_its_cause(options, message):
     with pytest.raises(ValueError, match=message):
         NewtonCGRegressor(**options).fit(FRAME, PROGRESS - PROGRESS.min(), np.arange(len(FRAME)))
+
+
+def test_a_grid_search_scores_with_the_offset():
+    offset = np.log(PROGRESS.to_numpy())
+    with sklearn.config_context(enable_metadata_routing=True):
+        ours = NewtonCGRegressor("poisson").set_fit_request(offset=True)
+        search = GridSearchCV(ours.set_score_request(offset=True), {"alpha": [1]}, cv=2)
+        assert search.fit(FRAME, PROGRESS, offset=offset).best_score_ == pytest.approx(1)
+    with pytest.raises(ValueError, match="offset has shape"):
+        search.best_estimator_.predict(FRAME, np.c_[offset, offset])
+
+
+def test_a_row_without_exposure_needs_the_weight_zero():
+    offset, ours = np.zeros(len(FRAME)), NewtonCGRegressor("poisson")
+    offset[7] = -np.inf
+    expected = NewtonCGRegressor("poisson").fit(FRAME.drop(7), PROGRESS.drop(7)).coef_
+    np.testing.assert_allclose(ours.fit(FRAME, PROGRESS, offset == 0, offset).coef_, expected)
+    with pytest.raises(ValueError, match="row 7"):
+        ours.fit(FRAME, PROGRESS, offset=offset)
+
+
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+def test_huber_with_l1_converges_when_nearly_all_errors_are_large():
+    ours = NewtonCGRegressor("huber", alpha=0.01, l1_ratio=1).fit(FRAME, 1000 * PROGRESS)
+    slopes = FRAME.T @ (ours.predict(FRAME) - 1000 * PROGRESS).clip(-1, 1) / len(FRAME)
+    np.testing.assert_allclose(slopes, -0.01 * np.sign(ours.coef_), atol=1e-6)

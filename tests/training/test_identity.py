@@ -6,7 +6,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, TensorDataset
 
 from tests.problems import make_problem
 from torch_newton_cg import TensorBoardHook, fit
@@ -29,7 +29,17 @@ def with_last_row(scale):
     return {"data": DataLoader([*zip(X, Y, strict=True), (scale * X[0], Y[1])], 64)}
 
 
+class Augmented(TensorDataset):
+    def __getitem__(self, row):
+        x, y = super().__getitem__(row)
+        return x + torch.randn(4), y
+
+
 PAIRS = {
+    "loss on augmented rows": lambda k: {
+        "data": Augmented(X, Y),
+        "loss_fn": nn.CrossEntropyLoss(label_smoothing=0.1 * k),
+    },
     "activation": lambda k: behind(nn.LeakyReLU(0.1 * k)),
     "statistics": normalised,
     "dropout": lambda k: behind(nn.Dropout(0.1 * k)) | {"tuned": False},
@@ -84,3 +94,19 @@ def test_a_url_is_refused(tmp_path, monkeypatch, url):
         with pytest.raises(ValueError, match="URL"):
             call()
     assert not list(tmp_path.iterdir())
+
+
+def test_a_sampler_may_draw_another_order(tmp_path):
+    def loader():
+        return DataLoader(TensorDataset(X, Y), 32, sampler=torch.randperm(200).tolist())
+
+    first = solve(tmp_path / "fit.pt", data=loader(), sample_weight=Y + 1, max_iter=1)
+    resumed = solve(tmp_path / "fit.pt", data=loader(), sample_weight=Y + 1)
+    assert resumed.history[0] == first.history[0]
+
+
+def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    solve("~/fit.pt", log_dir=Path("~/runs"))
+    assert {path.name for path in tmp_path.iterdir()} == {"fit.pt", "runs"}

@@ -83,11 +83,43 @@ def test_a_loss_that_couples_rows_is_taken_whole(name):
     assert_stationary(model, COUPLED[name](model(X), Y), result)
 
 
-def test_a_model_that_couples_rows_is_taken_whole():
-    model = nn.Sequential(Lambda(lambda x: x / x.abs().amax(0)), linear())
-    assert_stationary(
-        model, *reversed([solve(model, F.cross_entropy), F.cross_entropy(model(X), Y)])
-    )
+@pytest.mark.parametrize("batch_size", [None, 50])
+@pytest.mark.parametrize(
+    "mix", [lambda x: x / x.abs().amax(0), lambda x: x.cumsum(0) / 9, lambda x: x + x[:1]]
+)
+def test_a_model_that_couples_rows_is_taken_whole(mix, batch_size):
+    model = nn.Sequential(Lambda(mix), linear())
+    result = solve(model, F.cross_entropy, batch_size=batch_size)
+    assert_stationary(model, F.cross_entropy(model(X), Y), result)
+
+
+def test_a_divisor_that_only_rare_rows_change_is_found():
+    def loss_fn(z, y):
+        weights = 1 + 99 * (y == 2).double()
+        return F.cross_entropy(z, y, reduction="none") @ weights / weights.sum()
+
+    y = (Y % 2).index_fill(0, torch.tensor([102, 103]), 2)
+    result = solve(model := linear(), loss_fn, (X, y), batch_size=50)
+    assert_stationary(model, loss_fn(model(X), y), result)
+
+
+@pytest.mark.parametrize("in_model", [False, True])
+def test_a_model_or_a_loss_made_for_all_rows_gets_them(in_model):
+    graph = torch.rand(300, 300).double().mul(20).softmax(1)
+    model = nn.Sequential(Lambda(graph.matmul) if in_model else nn.Identity(), linear())
+
+    def loss_fn(z, y):
+        return F.cross_entropy(z if in_model else graph @ z, y)
+
+    result = solve(model, loss_fn)
+    assert_stationary(model, loss_fn(model(X), Y), result)
+
+
+def test_parameters_of_the_loss_are_not_passed_over_in_silence():
+    loss_fn = nn.CrossEntropyLoss()
+    loss_fn.temperature = nn.Parameter(torch.ones(()))
+    with pytest.warns(UserWarning, match="only the model's are fitted"):
+        solve(linear(), loss_fn)
 
 
 def test_coupled_rows_that_cannot_be_kept_together_are_named():

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import pytest
 import torch
-import torch.nn.functional as F
 
 from tests.problems import LOSSES, make_problem
 from torch_newton_cg import Status, fit
@@ -67,14 +66,15 @@ def test_max_passes_counts_every_row_and_is_never_overrun(budget, paper):
     assert result.status is Status.MAX_PASSES
     assert result.passes <= budget
 
-    def counting(output, target):
-        seen.append(len(target))
-        return 2 * F.binary_cross_entropy_with_logits(output, target)
+    def counted(max_passes):
+        model, seen[:] = problem.model(), []
+        model.register_forward_hook(lambda _module, _inputs, output: seen.append(len(output)))
+        options = {"paper": paper, "tuned": False, "max_passes": max_passes}
+        return fit(model, lambda z, y: 2 * problem.loss_fn(z, y), problem.data, **options)
 
-    options = {"paper": paper, "tuned": False}
-    fit(problem.model(), counting, problem.data, max_passes=1e-9, **options)
-    set_up, seen[:] = sum(seen), []  # The checks of the loss are not counted.
-    result = fit(problem.model(), counting, problem.data, max_passes=budget, **options)
+    counted(1e-9)
+    set_up = sum(seen)  # The checks of the model and the loss are not counted.
+    result = counted(budget)
     assert set_up < 1000
     assert sum(seen) - set_up <= result.passes * 50_000 + 0.5 <= budget * 50_000 + 1
 

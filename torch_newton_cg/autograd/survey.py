@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import operator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,11 +12,12 @@ from torch import Tensor
 
 from ..core.devices import RandomState
 from ..core.flat import FlatParameters
-from ..data.batch import Batch, numbered
+from ..data.batch import Batch, numbered, tensors_in
+from ..data.loaders import LoaderRows
 from ..data.shards import Ranks
 from ..tracing.coupling import loss_couples_rows, outputs_differ
 from ..tracing.row_losses import mean_loss
-from ..tracing.tape import Call, Tape
+from ..tracing.tape import METADATA, RESHAPES, Call, Tape
 from ..tracing.task import DEFAULT_BATCH, PROBE_ROWS, Task
 from ..tracing.validation import CLASS_LOSSES
 from .domain import value_or_nan
@@ -22,6 +25,9 @@ from .graph import loss_gradient
 
 # The loss is checked on this share of the rows, but on no more than DEFAULT_BATCH.
 CHECKED_SHARE = 1 / 4
+CHECKED_NUMBERS = (
+    2**12
+)  # Outputs in one check of all targets. Among more, a rare row would not show.
 # A layer of zeros gives all rows the same output, so for the checks it gets entries of this size.
 NUDGE = 0.01
 
@@ -69,11 +75,16 @@ def survey(task: Task, parameters: FlatParameters) -> Survey:
     noise = torch.arange(len(x), device=x.device).to(x).sin() * NUDGE
     zeros = parameters.spread(float(not tensor.any()) for tensor in parameters.tensors)
     in_loss = in_model = False
+    is_one_call = (
+        sum(call.name not in METADATA | RESHAPES for call in calls) == 1
+    )  # Of torch's losses.
     # A check may fail because the rows are not on the first axis. A fault in the data shows again
     # in the first step, with its cause.
     with parameters.holding(x + noise * zeros, x), torch.enable_grad():
         if not is_random_loss:
             in_loss = value_or_nan(lambda: _loss_couples_rows(task), False, Ranks())
+        if not (is_random_loss or in_loss or is_one_call or isinstance(task.rows, LoaderRows)):
+            in_loss = value_or_nan(lambda: _rare_targets_couple_rows(task), False, Ranks())
         if not (is_random or task.has_batch_statistics):
             in_model = value_or_nan(lambda: _model_couples_rows(task), False, Ranks())
     row_bytes = batch.nbytes / batch.size
@@ -98,24 +109,44 @@ def _loss_couples_rows(task: Task) -> bool:
     rows = torch.arange(count, device="cpu") * (total - 1) // max(count - 1, 1)
     size = max(task.batch_size or 2 * PROBE_ROWS, 2)
     groups = -(-count // size)
-
-    def mean(output: Any, target: Any, size: int) -> tuple[float, Tensor]:
-        calls: list[Call] = []
-        with Tape(calls.append, CLASS_LOSSES):
-            mass, loss = mean_loss(task.loss_fn, output, target, size, None, calls)
-        return mass, loss.detach()
-
     batches = (b for k in range(groups) for b in task.rows.read(rows[k::groups], size))
     return any(
-        loss_couples_rows(mean, task.output(batch), batch.target, batch.size)
+        loss_couples_rows(partial(_mean, task), task.output(batch), batch.target, batch.size)
         for batch in map(task.fed, batches if task.rows.can_sample else ())
         if batch.size > 1
     )
 
 
+def _rare_targets_couple_rows(task: Task) -> bool:
+    """All targets in memory, against the first rows' outputs, so that the model need not run."""
+    first = task.fed(task.first_rows[0])
+    output, feed = task.output(first), task.feed
+    if not (feed and isinstance(output, Tensor) and output.shape[:1] == (first.size,)):
+        return False
+    size = task.rows.batch_size or max(CHECKED_NUMBERS // output[0].numel(), PROBE_ROWS)
+    for batch in task.rows.read(None, size):
+        shapes = ([t.shape[1:] for t in tensors_in(b.target)] for b in (batch, first))
+        if batch.size > 1 and operator.eq(*shapes):
+            outputs = output[torch.arange(batch.size, device=output.device) % first.size]
+            target = feed.converted(batch.target, feed.target)
+            if loss_couples_rows(partial(_mean, task), outputs, target, batch.size):
+                return True
+    return False
+
+
+def _mean(task: Task, output: Any, target: Any, size: int) -> tuple[float, Tensor]:
+    calls: list[Call] = []
+    with Tape(calls.append, CLASS_LOSSES):
+        mass, loss = mean_loss(task.loss_fn, output, target, size, None, calls)
+    return mass, loss.detach()
+
+
 def _model_couples_rows(task: Task) -> bool:
-    if task.has_own_batches or not (few := task.fewer_rows):
+    if task.has_own_batches:
         return False
     many = task.first_rows[0]
-    outputs = [task.output(task.fed(batch)) for batch in (many, few)]
-    return outputs_differ(outputs[0], many.size, outputs[1], few.size)
+    outputs = task.output(task.fed(many))
+    return any(
+        outputs_differ(outputs, many.size, task.output(task.fed(half)), start, half.size)
+        for start, half in task.halves()
+    )

@@ -6,6 +6,7 @@ import math
 import os
 import re
 from numbers import Integral, Real
+from typing import Any
 
 
 def check_fraction(name: str, value: object) -> None:
@@ -23,13 +24,17 @@ def check_non_negative(name: str, value: object) -> None:
         raise ValueError(f"{name} must be a finite number, 0 or more, but is {value!r}.")
 
 
-def check_local(name: str, path: object) -> None:
-    """`pathlib` shortens the two slashes of a URL to one. A single letter is a Windows drive."""
-    if isinstance(path, str | os.PathLike) and re.match(r"[\w+.:-]{2,}:/", os.fspath(path)):
+def local_path(name: str, path: Any) -> Any:
+    """The path with any `~` expanded. Whatever is no path is returned as it is."""
+    if not isinstance(path, str | os.PathLike):
+        return path
+    # `pathlib` shortens the two slashes of a URL to one. A single letter is a Windows drive.
+    if re.match(r"[\w+.:-]{2,}:/", os.fspath(path)):
         raise ValueError(
             f"{name} is the URL {os.fspath(path)!r}, but only local paths can be written. Use a "
             "local or mounted folder, and copy it afterwards."
         )
+    return os.path.expanduser(path)
 
 
 def check_count(name: str, value: object, least: int = 1) -> None:

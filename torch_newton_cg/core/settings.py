@@ -7,6 +7,8 @@ the other's temporary value. Here the first to enter sets it, and the last to le
 from __future__ import annotations
 
 import contextlib
+import functools
+import os
 import re
 import threading
 import warnings
@@ -51,6 +53,13 @@ def ignoring(message: str) -> Iterator[None]:
     finally:
         with contextlib.suppress(ValueError):
             filters.remove(ignored)
+
+
+@functools.cache
+def guard_forks() -> None:
+    """Once torch has used its threads, a forked child that asks for them would hang."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
 
 
 def outside_inference_mode() -> contextlib.AbstractContextManager[Any]:

@@ -15,7 +15,7 @@ from ..core.settings import ignoring
 
 def as_tensors(data: Any) -> Any:
     """SciPy and torch sparse matrices become CSR. A missing value becomes NaN."""
-    if isinstance(data, Mapping):
+    if isinstance(data, Mapping) and not hasattr(data, "tocsr"):  # SciPy's DOK is a dict.
         return {key: as_tensors(value) for key, value in data.items()}
     if isinstance(data, tuple):
         return tuple(map(as_tensors, data))
@@ -49,7 +49,7 @@ def _array(data: Any) -> np.ndarray:
     if _is_frame(data):
         dtypes = set(data.dtypes)
         if len(dtypes) > 1 or not all(isinstance(d, np.dtype) and d.kind in "biuf" for d in dtypes):
-            return np.stack([_column(name, column) for name, column in _columns_in(data)], axis=1)
+            return np.column_stack([_column(name, column) for name, column in _columns_in(data)])
     elif _is_column(data):
         return _column(data.name, data)
     elif np.ma.is_masked(data):
@@ -62,7 +62,7 @@ def _column(name: Any, column: Any) -> np.ndarray:
     present = _numbers(np.asarray(column.to_numpy())[~missing], f"column {name!r}")
     if not missing.any():
         return _readable(present)
-    values = np.full(len(missing), np.nan)
+    values = np.full((len(missing), *present.shape[1:]), np.nan)
     values[~missing] = present
     return values
 
@@ -70,7 +70,10 @@ def _column(name: Any, column: Any) -> np.ndarray:
 def _numbers(array: np.ndarray, name: str) -> np.ndarray:
     if array.dtype == object:  # Python's own numbers, or decimals, with None for a missing one.
         items = array.ravel().tolist()
-        if all(item is None or hasattr(item, "__float__") for item in items):
+        shapes = {np.shape(item) for item in items if isinstance(item, np.ndarray | list)}
+        if array.ndim == len(shapes) == 1:  # A column of vectors, such as embeddings.
+            return _numbers(np.stack(items), name)
+        if not shapes and all(item is None or hasattr(item, "__float__") for item in items):
             inferred = np.array(items).reshape(array.shape)
             return inferred if inferred.dtype != object else array.astype(float)
     if array.dtype.kind not in "biuf":
@@ -104,7 +107,7 @@ def _columns_in(data: Any) -> Iterator[tuple[Any, Any]]:
         yield from data.items() if hasattr(data, "iloc") else zip(data.columns, data, strict=True)
     elif _is_column(data):
         yield data.name, data
-    elif isinstance(data, Mapping | tuple):
+    elif isinstance(data, Mapping | tuple) and not hasattr(data, "tocsr"):
         for item in data.values() if isinstance(data, Mapping) else data:
             yield from _columns_in(item)
 

@@ -33,13 +33,20 @@ def as_labels(tensor: Tensor, like: Tensor) -> Tensor:
     return floats_cast(tensor if tensor.is_floating_point() else tensor.long(), like)
 
 
+def whole_numbers(tensor: Tensor, like: Tensor) -> Tensor:
+    """Class labels that a table has stored as floats."""
+    if tensor.is_floating_point() and (wrong := tensor[tensor.frac() != 0]).numel():
+        raise TypeError(f"Class labels must be whole numbers, but one is {wrong[0].item():g}.")
+    return tensor.long().to(like.device)
+
+
 def all_cast(tensor: Tensor, like: Tensor) -> Tensor:
     return tensor.to(like.dtype).to(like.device)
 
 
 # The first of each list with which the model, or the loss, runs is used.
 FOR_INPUTS = (unchanged, floats_cast, lengths_kept, as_labels, all_cast)
-FOR_TARGETS = (unchanged, floats_cast, as_labels, all_cast)
+FOR_TARGETS = (unchanged, floats_cast, as_labels, all_cast, whole_numbers)
 
 
 @dataclass(frozen=True)

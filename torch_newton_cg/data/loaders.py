@@ -8,10 +8,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, default_collate
 
 from .batch import Batch, tensors_in
+from .order import is_reordered
 from .samplers import Coverage, restricted
+
+CHECKED_BATCHES = 64  # The most on which a `collate_fn` is tried.
 
 
 class LoaderRows:
@@ -91,6 +94,18 @@ class LoaderRows:
         for _, batch in self._collated(groups, batch_size):
             yield batch
 
+    def keeps_order(self) -> bool:
+        """Whether `collate_fn` leaves the rows in their order, on the target's first axis."""
+        numbers, rows = self._batch_numbers(), torch.arange(self.length, device="cpu")
+        if numbers is None or self.loader.collate_fn is default_collate:
+            return True
+        groups = rows.split(numbers.unique_consecutive(return_counts=True)[1].tolist())
+        groups = groups[:: len(groups) // CHECKED_BATCHES + 1]
+        with torch.random.fork_rng(devices=[]):
+            batches = self._collated([g for own in groups for g in (own, own.flip(0))], self.length)
+            pairs = zip(batches, batches, strict=False)
+            return not any(is_reordered(a, b) for (_, a), (_, b) in pairs)
+
     def _batch_numbers(self) -> Tensor | None:
         if self.batches is None and self.batch_size:
             self.batches = torch.arange(self.length, device="cpu") // self.batch_size
@@ -104,7 +119,9 @@ class LoaderRows:
             batch = Batch.parse(collated)
             # A collate_fn may drop rows or make several of one. The target shows it.
             shapes = [tensor.shape for tensor in tensors_in(batch.target) if tensor.ndim]
-            is_one_to_one = not shapes or len(shapes) > 1 or len(keys) in shapes[0][:2]
+            lengths = {t.shape[:1] for t in tensors_in((batch.inputs, batch.target))}
+            is_a_list = len(shapes) > 1 and len(lengths) > 1  # Such as each image's boxes.
+            is_one_to_one = not shapes or is_a_list or len(keys) in shapes[0][:2]
             if is_one_to_one or batch.size:
                 yield len(keys), replace(batch, size=len(keys)) if is_one_to_one else batch
 

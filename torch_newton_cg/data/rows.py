@@ -89,8 +89,10 @@ class BatchRows:
 
     unsplit: list[Batch] | None = None  # The batches, if single rows cannot be taken from them.
 
-    def __init__(self, batches: list[Batch]) -> None:
-        if not all(_is_by_row((batch.inputs, batch.target), batch.size) for batch in batches):
+    def __init__(self, batches: list[Batch], splits: bool = True) -> None:
+        if not splits or not all(
+            _is_by_row((batch.inputs, batch.target), batch.size) for batch in batches
+        ):
             self.unsplit = batches
         self.batches = [] if self.unsplit else [TensorRows(batch) for batch in batches]
         self.batch_size = max((batch.size for batch in batches), default=1)

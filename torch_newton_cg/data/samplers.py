@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.utils import data
 
+from ..core.devices import CPU, RandomState
+
 # A sampler that yields this many times the data set's length is taken to be endless. For a data
 # set without a length, the second number stands in for it.
 ENDLESS, UNKNOWN_LENGTH = 100, 10**5
@@ -50,11 +52,12 @@ def coverage(batch_sampler: Any, length: int | None) -> Coverage:
         unpadded = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))
         own = itertools.islice(sampler, unpadded)
         return Coverage(size, _indices(sorted(own)), is_shuffled=sampler.shuffle)
-    epoch, is_shuffled = _repeatable_epoch(sampler, length, batched=False)
     if iterates_as(sampler, data.SubsetRandomSampler):
         epoch = [_key(key) for key in sampler.indices]
         is_shuffled = any(type(key) is not int for key in epoch) or epoch != sorted(epoch)
         epoch = sorted(epoch, key=lambda key: key if type(key) is int else 0)
+    else:
+        epoch, is_shuffled = _repeatable_epoch(sampler, length, batched=False)
     return Coverage(size, _as_keys(epoch), is_shuffled=is_shuffled)
 
 
@@ -107,9 +110,18 @@ def restricted(covered: Coverage, places: Tensor) -> Coverage:
 def _repeatable_epoch(sampler: Any, length: int | None, batched: bool) -> tuple[list[Any], bool]:
     """One epoch, and whether the next has another order. Raises unless it has the same rows."""
     limit = ENDLESS * (UNKNOWN_LENGTH if length is None else length)
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(0)  # So that a resumed fit gets the same batches.
-        epochs = [list(itertools.islice(sampler, limit + 1)) for _ in range(2)]
+
+    def two_epochs() -> list[list[Any]]:
+        return [list(itertools.islice(sampler, limit + 1)) for _ in range(2)]
+
+    random_state = RandomState(CPU)
+    try:
+        epochs = two_epochs()
+        if random_state.has_advanced():  # Only then, since other threads share the generator.
+            torch.default_generator.manual_seed(0)  # So that a resumed fit gets the same batches.
+            epochs = two_epochs()
+    finally:
+        random_state.restore()
     if len(epochs[0]) > limit:
         raise ValueError(
             f"The loader's {type(sampler).__name__} does not end, so it defines no finite sum. "
@@ -124,6 +136,12 @@ def _repeatable_epoch(sampler: Any, length: int | None, batched: bool) -> tuple[
             "WeightedRandomSampler with replacement or sample_weight to weight them."
         )
     return epochs[0], epochs[0] != epochs[1]
+
+
+def first_keys(batch_sampler: Any, most: int) -> list[Any]:
+    return [
+        _key(key) for key in itertools.islice(itertools.chain.from_iterable(batch_sampler), most)
+    ]
 
 
 def _key(key: Any) -> Any:

@@ -18,9 +18,10 @@ from torch.utils.data import (
 )
 
 from .arrays import as_tensors, check_complete
-from .batch import Batch, checksum
+from .batch import Batch
+from .epoch import read_once, sampled_keys
 from .loaders import LoaderRows
-from .rows import BatchRows, Rows, TensorRows
+from .rows import Rows, TensorRows
 from .samplers import Coverage, coverage, iterates_as
 
 # The batch size for an iterable data set that comes without a loader.
@@ -33,7 +34,7 @@ class Source:
 
     rows: Rows
     weights: Tensor | None
-    places: Tensor | None  # Each row's place among all those given, if some were left out.
+    places: Tensor | None  # Each row's number as the user knows it, if that differs.
     given: int
     offsets: Tensor | None
 
@@ -44,7 +45,8 @@ def read_source(data: Any, sample_weight: Any, memory_budget: int, offset: Any =
     if isinstance(data, list) and len(data) == 2 and all(hasattr(d, "shape") for d in data):
         data = tuple(data)  # Any other list is a data set of rows.
     rows, covered = _rows(data, memory_budget, needs_order=not (sample_weight is offset is None))
-    given, weights, places = len(rows), covered.weights, None
+    given, weights = len(rows), covered.weights
+    places = covered.keys if isinstance(covered.keys, Tensor) else None
     if sample_weight is not None:
         own = _matched("sample_weight", _checked_weights(sample_weight), data, covered, given)
         weights = own if weights is None else weights * own
@@ -52,24 +54,32 @@ def read_source(data: Any, sample_weight: Any, memory_budget: int, offset: Any =
     offsets = None
     if offset is not None:
         offsets = _matched("offset", _numbers(offset), data, covered, given)
-        _check_offsets(offsets, weights)
+        check_offsets(offsets, weights)
     if weights is not None and not weights.all():
-        places = weights.nonzero()[:, 0]
-        rows, weights = rows.only(places), weights[places]
-        offsets = None if offsets is None else offsets[places]
+        kept = weights.nonzero()[:, 0]
+        rows, weights = rows.only(kept), weights[kept]
+        offsets = None if offsets is None else offsets[kept]
+        places = kept if places is None else places[kept]
+    if not (weights is offsets is None) and isinstance(rows, LoaderRows) and not rows.keeps_order():
+        raise ValueError(
+            "The loader's collate_fn reorders the rows, or puts time on the target's first axis, "
+            "so weights or offsets cannot be matched to them. Keep the rows first and in order, "
+            "as with batch_first=True and enforce_sorted=False."
+        )
     return Source(rows, weights, places, given, offsets)
 
 
 def _rows(data: Any, memory_budget: int, needs_order: bool) -> tuple[Rows, Coverage]:
     if isinstance(data, Mapping | tuple):
         return TensorRows(Batch.parse(as_tensors(data))), Coverage(None)
-    if isinstance(data, DataLoader):
-        loader, batch_sampler = data, _batch_sampler(data)
-        if batch_sampler is None:
-            return _read_once(loader, memory_budget, needs_order), Coverage(None)
-        covered = coverage(batch_sampler, _length(loader))
-    elif hasattr(data, "__getitem__") and hasattr(data, "__len__") and not _is_array(data):
+    is_map_style = hasattr(data, "__getitem__") and hasattr(data, "__len__")
+    if isinstance(data, DataLoader) and (batch_sampler := _batch_sampler(data)) is not None:
+        loader, covered = data, coverage(batch_sampler, _length(data))
+    elif is_map_style and not _is_array(data):
         loader, covered = DataLoader(data), Coverage(None)
+    elif isinstance(data, Iterable) and not _is_array(data):
+        rows = read_once(data, memory_budget, needs_order)
+        return rows, Coverage(None, sampled_keys(data, len(rows)))
     else:
         raise TypeError(
             f"data must be a DataLoader, a Dataset or a tuple (X, y), not a {type(data).__name__}."
@@ -114,41 +124,12 @@ def _as_tensor_rows(loader: DataLoader[Any], covered: Coverage) -> TensorRows | 
     return TensorRows(Batch.parse(as_tensors(dataset.tensors)), covered.batch_size, keys)
 
 
-def _read_once(loader: Iterable[Any], memory_budget: int, needs_order: bool) -> BatchRows:
-    batches, held = [], 0
-    with torch.random.fork_rng(devices=[]):
-        for collated in loader:
-            # A copy, since a loader may fill the same buffers again.
-            batches.append(Batch.parse(collated).map(Tensor.clone))
-            held += batches[-1].nbytes
-            if held > memory_budget:
-                raise ValueError(
-                    "This loader cannot be read by row number, so it must be held in memory, but "
-                    f"it exceeds memory_budget ({memory_budget:,} bytes) or never ends. Raise the "
-                    "budget, or use a plain DataLoader on a data set with __getitem__."
-                )
-        # A stream that can be read only once has no second epoch.
-        again = [_checksum(Batch.parse(collated)) for collated in loader] if needs_order else []
-    if any(batch.size == 0 for batch in batches):
-        raise ValueError("The loader yields single rows and not batches. Give it a batch_size.")
-    if again and again != list(map(_checksum, batches)):
-        raise ValueError(
-            "This loader yields other batches in each epoch, so sample_weight or offset cannot be "
-            "matched to its rows. Turn off its shuffling."
-        )
-    return BatchRows(batches)
-
-
-def _checksum(batch: Batch) -> int:
-    return checksum((batch.inputs, batch.target))
-
-
 def _numbers(given: Any) -> Tensor:
     numbers = as_tensors(list(given) if isinstance(given, tuple) else given)
     return numbers.cpu().to(torch.float64, copy=True)
 
 
-def _check_offsets(offsets: Tensor, weights: Tensor | None) -> None:
+def check_offsets(offsets: Tensor, weights: Tensor | None) -> None:
     wrong = ~offsets.isfinite().reshape(len(offsets), offsets.shape[1:].numel()).all(1)
     wrong = wrong if weights is None else wrong & (weights > 0)
     if wrong.any():

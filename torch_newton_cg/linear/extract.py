@@ -18,7 +18,7 @@ from tqdm.auto import tqdm
 
 from ..core.devices import RandomState, converted
 from ..data.batch import Batch, numbered
-from ..data.feed import Feed
+from ..data.feed import Feed, whole_numbers
 from ..data.loaders import LoaderRows
 from ..data.rows import TensorRows
 from ..tracing.coupling import outputs_differ
@@ -62,7 +62,7 @@ def extract_features(task: Task, layer: nn.Linear) -> Extract | None:
         if not _reproduces(task, first, layer):
             return None
         if first.direct and isinstance(rows, TensorRows):
-            return _in_place(rows, first, like)
+            return _in_place(task, rows, first, like)
         if not is_random and _backbone_couples_rows(task, layer, first):
             return None
         rest = numbered(batches, batch.size)
@@ -117,21 +117,22 @@ def _reproduces(task: Task, reading: Reading, layer: nn.Linear) -> bool:
 
 
 def _backbone_couples_rows(task: Task, layer: nn.Linear, first: Reading) -> bool:
-    if (
-        task.has_own_batches
-        or len(first.features) == len(task.rows)
-        or not (batch := task.fewer_rows)
-    ):
-        return False
-    alone = read_batch(task, layer, task.fed(batch))
     many = first.features
-    return alone is None or outputs_differ(many, len(many), alone.features, batch.size)
+    if task.has_own_batches or len(many) == len(task.rows):
+        return False
+    for start, half in task.halves():
+        alone = read_batch(task, layer, task.fed(half), start)
+        if alone is None or outputs_differ(many, len(many), alone.features, start, half.size):
+            return True
+    return False
 
 
-def _in_place(rows: TensorRows, first: Reading, like: Tensor) -> Extract:
+def _in_place(task: Task, rows: TensorRows, first: Reading, like: Tensor) -> Extract:
     (matrix,), target = rows.whole.inputs, rows.whole.target
     if rows.subset is not None:
         target = target[rows.subset]
+    if task.feed and task.feed.target is whole_numbers:  # A plain cast would drop fractions.
+        target = whole_numbers(target, target)
     target = target.reshape(-1, *first.target.shape[1:]).to(first.target.dtype)
     if matrix.layout == torch.strided:
         return Extract(

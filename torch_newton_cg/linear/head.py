@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..core.devices import converted, widened
 from ..core.errors import NonFiniteLoss
+from ..core.settings import guard_forks
 from ..data.shards import Shard
 from .block import Block, Layer
 from .families.base import RowLoss
@@ -38,6 +39,7 @@ class Head:
         square_norms: Tensor | None = None,
     ) -> None:
         self.features, self.loss, self.shard, self.ranks = features, loss, shard, shard.ranks
+        guard_forks()
         self.outputs, self.width = weight.shape
         self.like = weight.detach().new_empty(0)
         self.trains_bias = trains_bias
@@ -72,10 +74,16 @@ class Head:
 
     @functools.cached_property
     def in_float64(self) -> Head:
-        like, loss = widened(self.like), self.loss.exact()
+        """With the loss's true curvature."""
+        head = self.widened()
+        loss = head.loss.exact()
+        return head if loss is head.loss else head.on(head.features, loss, head.like)
+
+    def widened(self) -> Head:
+        like = widened(self.like)
         if self.like.dtype == like.dtype:
-            return self if loss is self.loss else self.on(self.features, loss, like)
-        loss = loss.map(lambda t: widened(t) if t.is_floating_point() else t.to(like.device))
+            return self
+        loss = self.loss.map(lambda t: widened(t) if t.is_floating_point() else t.to(like.device))
         return self.on(self.features.converted(like), loss, like)
 
     def on(self, features: Features, loss: RowLoss, like: Tensor) -> Head:

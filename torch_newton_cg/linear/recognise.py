@@ -14,15 +14,9 @@ from torch import Tensor, nn
 from ..autograd.domain import value_or_nan
 from ..data.batch import Batch, tensors_in
 from ..data.shards import Ranks
-from ..tracing.tape import METADATA, Call, Tape
+from ..tracing.tape import METADATA, RESHAPES, Call, Tape
 from ..tracing.task import Task
 from .families import FAMILIES
-
-# Calls that only reshape or cast a tensor.
-RESHAPES = frozenset(
-    "view view_as reshape reshape_as flatten ravel squeeze unsqueeze contiguous "
-    "to type_as float double long".split()
-)
 
 
 @dataclass(frozen=True)

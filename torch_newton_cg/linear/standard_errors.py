@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import dataclass, replace
 
 import torch
@@ -13,6 +14,7 @@ from ..core.flat import wide_sum
 from ..core.protocols import Meter, Sample
 from ..method.whitening import Whitening
 from .custom import CustomLoss
+from .families.base import slopes_over_curvatures
 from .head import Head
 from .point import LinearPoint
 from .precise import MOVES_NUMBERS, HeadHessian
@@ -20,6 +22,8 @@ from .precise import MOVES_NUMBERS, HeadHessian
 MOST_PARAMETERS = 4096
 # A parameter takes part in a null direction if it has this share of the largest entry.
 INVOLVED_SHARE = 1e-3
+# A likelihood's squared slopes sum to its curvature, within this factor.
+LIKELIHOOD_FACTOR = 1.5
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,8 @@ def standard_errors(optimum: Optimum, robust: bool, reference: int | None) -> Te
         variances = (basis @ scores * basis).sum(1)
     else:
         variances = basis.square().sum(1) * _dispersions(point, optimum.mass, free) / optimum.mass
+    if reference is not None:  # A difference is known if either of its weights is.
+        free = head.as_vector(head.as_matrix(free) | head.as_matrix(free)[reference])
     return torch.where(free, variances.sqrt(), math.nan)
 
 
@@ -127,13 +133,38 @@ def _score_products(point: LinearPoint, basis: Tensor, weights: Tensor | None) -
     return head.ranks.sum(total)
 
 
+def _custom_dispersion(point: LinearPoint) -> tuple[Tensor, Tensor] | None:
+    """A multiple of squared error gets its dispersion. Any other loss should be a likelihood."""
+    head = point.head
+    squares, curvatures = terms = slopes_over_curvatures(head.loss, point.all_logits())
+    totals = [head.ranks.sum(term.sum(1, keepdim=True)) for term in terms]
+    (mass,) = head.ranks.total(wide_sum(head.loss.scale.expand(head.shard.length)))
+    if not head.ranks.max(
+        not torch.allclose(curvatures, totals[1] / mass * head.loss.scale, atol=0)
+    ):
+        return squares, curvatures
+    ratio = float(totals[0].sum() / totals[1].sum())
+    if not 1 / LIKELIHOOD_FACTOR < ratio < LIKELIHOOD_FACTOR:
+        warnings.warn(
+            f"Plain standard errors take the loss for a negative log-likelihood, but its squared "
+            f"slopes are {ratio:.2g} times its curvature, and not about equal. Use robust=True.",
+            stacklevel=5,
+        )
+    return None
+
+
 def _dispersions(point: LinearPoint, mass: float, free: Tensor) -> Tensor:
     """For each entry, the factor from the summed loss's inverse Hessian to its variance."""
     head = point.head
     # A loss that is a mean over its outputs is that share of a negative log-likelihood.
     (share,) = head.ranks.total(wide_sum(head.loss.scale.expand(head.shard.length)))
     dispersions = head.like.new_full((head.outputs,), share / head.shard.total)
-    if terms := head.loss.dispersion(point.all_logits()):
+    is_custom = isinstance(head.loss, CustomLoss)
+    if (
+        terms := _custom_dispersion(point)
+        if is_custom
+        else head.loss.dispersion(point.all_logits())
+    ):
         spare = mass - head.as_matrix(free).sum(1)
         if not (spare > 0).all():
             raise ValueError(

@@ -13,7 +13,7 @@ import torch.distributed as dist
 
 from ..batch.cadence import is_due
 from ..batch.report import BatchReport
-from ..core.checks import check_local
+from ..core.checks import local_path
 from ..core.report import Status, StepReport
 from .events import EventFile
 
@@ -55,7 +55,7 @@ class TensorBoardHook:
         owned = isinstance(log, str | os.PathLike)
         if not owned and not hasattr(log, "add_scalar"):
             raise TypeError(f"TensorBoardHook takes a folder or a SummaryWriter, not {log!r}.")
-        check_local("The log's folder", log)
+        log = local_path("The log's folder", log)
         self._folder = os.fspath(log) if isinstance(log, str | os.PathLike) else None
         self._writer: Any = None if owned else log
         self._silent = (

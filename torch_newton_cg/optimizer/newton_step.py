@@ -119,14 +119,17 @@ class NewtonStep:
             return method.iterate(at, rescues=not self.parts)
         if not isinstance(oracle, LinearOracle):
             raise ValueError(
-                "An L1 penalty needs a linear head on the tuned path: one trained nn.Linear, "
-                "under a loss that acts row by row. Use weight_decay for this model."
+                "An L1 penalty needs a linear head on the tuned path: one trained nn.Linear with "
+                "nothing after it, under a loss that acts row by row. A custom loss may couple at "
+                "most 32 outputs. Use weight_decay for this model."
             )
         if self.parts:
             raise ValueError(
                 "An L1 penalty has a method of its own, so it cannot be combined with paper=True "
                 f"or with parts. Leave out {', '.join(self.parts)}."
             )
+        if at.max_step < 1:
+            raise ValueError("An L1 penalty needs whole steps to reach its zeros. Leave out lr.")
         return oracle.lasso.iterate(at, l1)
 
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import torch
@@ -14,8 +15,10 @@ from torch.nn.parameter import is_lazy
 from ..autograd.chunks import Chunks
 from ..autograd.replay import Replay
 from ..core.checks import check_count
+from ..core.errors import BadData
 from ..core.flat import wide_sum
 from ..core.settings import outside_inference_mode
+from ..data.rows import BatchRows, TensorRows
 from ..data.shards import Ranks, Shard
 from ..data.sources import read_source
 from ..linear.build import linear_oracle
@@ -160,12 +163,32 @@ def choose_path(problem: FiniteSum, parameters: Sequence[Tensor]) -> OraclePath:
         has_cache = path.head or (path.chunks and path.chunks.scripts)
         if not task.shard.ranks.max(bool(has_cache)) or path.frozen == _frozen(task, path.head):
             return path
-    with _without_side_effects(task.model, parameters[0].device):
-        head = linear_oracle(task, parameters) if problem._may_tune else None
-        chunks = None if head else Chunks(task, parameters)
+    try:
+        with without_side_effects(task.model, parameters[0].device):
+            head = linear_oracle(task, parameters) if problem._may_tune else None
+            chunks = None if head else Chunks(task, parameters)
+    except (RuntimeError, ValueError) as error:
+        if not (whole := _in_one_batch(task, error)):
+            raise
+        problem._task = whole
+        return choose_path(problem, parameters)
     path = OraclePath(head, chunks, layout, _frozen(task, head))
     problem._path, problem._is_tuned = path, head is not None
     return path
+
+
+def _in_one_batch(task: Task, error: Exception) -> Task | None:
+    """If a few rows fail to match a size of N, the model or the loss is made for all N rows."""
+    rows, count = task.rows, task.shard.total
+    is_plain = isinstance(rows, TensorRows) and not task.has_own_batches and len(rows) == count
+    if isinstance(error, BadData) or not is_plain or task.shard.ranks.count > 1:
+        return None
+    sizes = set(re.findall(r"\d+", str(error)))
+    if not {str(count), str(task.first_rows[0].size)} <= sizes or task.weights is not None:
+        return None
+    return replace(
+        task, rows=BatchRows(list(rows.read(None, count)), splits=False), batch_size=count
+    )
 
 
 def _frozen(task: Task, head: LinearOracle | None) -> list[Any]:
@@ -178,7 +201,7 @@ def _frozen(task: Task, head: LinearOracle | None) -> list[Any]:
 
 
 @contextlib.contextmanager
-def _without_side_effects(model: nn.Module, device: torch.device) -> Iterator[None]:
+def without_side_effects(model: nn.Module, device: torch.device) -> Iterator[None]:
     replay = Replay(device)
     for module in model.modules():
         replay.watch(module)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
+from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from ..core.checks import check_count
@@ -76,6 +77,8 @@ class NewtonCGClassifierCV(LogisticModel):
     ) -> NewtonCGClassifierCV:
         """`groups` go to the splitter, and `sample_weight` to the scorer too."""
         Cs, ratios = self._grid()
+        if not (self.scoring is None or isinstance(self.scoring, str) or callable(self.scoring)):
+            raise ValueError(f"scoring must be one scorer or its name, but is {self.scoring!r}.")
         given = checked_table(self, X, y, sample_weight, offset)
         classes, table = numbered_classes(given, self.class_weight)
         folds = check_cv(self.cv, given.y, classifier=True).split(given.X, given.y, groups)
@@ -103,6 +106,13 @@ class NewtonCGClassifierCV(LogisticModel):
         )
         self.coef_, self.intercept_ = coefficients(known, outcome.x)
         return self
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """By `scoring`."""
+        check_is_fitted(self)
+        X = validate_data(self, X, accept_sparse="csr", reset=False)
+        solution = np.column_stack([self.coef_, self.intercept_])
+        return self._score(solution, self.classes_, Table(X, y, sample_weight, offset))
 
     def _grid(self) -> tuple[np.ndarray, np.ndarray]:
         Cs = self.Cs

@@ -19,7 +19,9 @@ from torch import Tensor
 from ..core.checks import check_count, check_non_negative
 from ..core.errors import BadData
 from ..core.report import Status
+from ..data.sources import check_offsets
 from ..linear.direct import Outcome
+from ..tracing.validation import check_offset_shape
 from ..training.known import KnownHead
 
 # scikit-learn checks that equivalent inputs give the same predictions to about seven digits.
@@ -77,7 +79,8 @@ def by_row(name: str, given: Any, rows: int, most_axes: int = 1) -> np.ndarray |
     if given is None:
         return None
     given = np.full(rows, given) if np.isscalar(given) else given
-    values = check_array(given, ensure_2d=False, dtype=np.float64, input_name=name)
+    options = {"dtype": np.float64, "input_name": name, "ensure_all_finite": name != "offset"}
+    values = check_array(given, ensure_2d=False, **options)
     if len(values) != rows or values.ndim > most_axes:
         raise ValueError(f"{name} has shape {values.shape}, but X has {rows} rows.")
     return values
@@ -110,6 +113,7 @@ def checked_table(
     check_count("max_iter", estimator.max_iter)
     check_non_negative("tol", 0 if estimator.tol is None else estimator.tol)
     check_flag("fit_intercept", estimator.fit_intercept)
+    check_flag("warm_start", getattr(estimator, "warm_start", False))
     X, y = validate_data(
         estimator, X, y, accept_sparse="csr", dtype=[np.float64, np.float32], **checks
     )
@@ -117,7 +121,13 @@ def checked_table(
     if weights is not None and weights.min() < 0:
         row = weights.argmin()
         raise ValueError(f"sample_weight cannot be negative, but row {row} has {weights[row]}.")
-    return Table(X, y, weights, by_row("offset", offset, len(y), most_axes=2))
+    offset = by_row("offset", offset, len(y), most_axes=2)
+    if offset is not None:
+        check_offsets(
+            torch.tensor(offset, device="cpu"),
+            None if weights is None else torch.tensor(weights, device="cpu"),
+        )
+    return Table(X, y, weights, offset)
 
 
 def solved(
@@ -159,7 +169,10 @@ def linear_outputs(estimator: LinearEstimator, X: Any, offset: Any) -> np.ndarra
     X = validate_data(estimator, X, accept_sparse="csr", reset=False)
     outputs = X @ np.atleast_2d(estimator.coef_).T + estimator.intercept_
     offset = by_row("offset", offset, len(outputs), most_axes=2)
-    return outputs if offset is None else outputs + offset.reshape(len(outputs), -1)
+    if offset is None:
+        return outputs
+    check_offset_shape(offset, outputs.shape[1])
+    return outputs + offset.reshape(len(outputs), -1)
 
 
 def coefficients(known: KnownHead, x: Tensor) -> tuple[np.ndarray, np.ndarray]:

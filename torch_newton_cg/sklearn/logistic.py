@@ -11,9 +11,11 @@ import numpy as np
 import torch.nn.functional as F
 from scipy.special import log_softmax
 from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
+from ..core.checks import check_non_negative
 from ..training.known import KnownHead
 from .linear import LinearEstimator, Table, linear_outputs
 
@@ -37,9 +39,10 @@ def numbered_classes(table: Table, class_weight: Any) -> tuple[np.ndarray, Table
         totals = np.bincount(labels, table.weights)
         table = table.weighted((totals.mean() / np.where(totals > 0, totals, math.inf))[labels])
     elif class_weight is not None:
-        table = table.weighted(
-            compute_class_weight(class_weight, classes=classes, y=table.y)[labels]
-        )
+        weights = compute_class_weight(class_weight, classes=classes, y=table.y)
+        for weight in weights.tolist():
+            check_non_negative("Each class_weight", weight)
+        table = table.weighted(weights[labels])
     return classes, replace(table, y=labels)
 
 
@@ -58,6 +61,9 @@ class LogisticModel(ClassifierMixin, LinearEstimator):
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         scores = self.decision_function(X, offset)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        return float(accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight))
 
     def predict_log_proba(self, X: Any, offset: Any = None) -> np.ndarray:
         scores = self.decision_function(X, offset)

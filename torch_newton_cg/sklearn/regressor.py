@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch.nn.functional as F
 from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
 
 from ..core.checks import check_non_negative, check_positive
 from ..linear.families.negative_binomial import negative_binomial_loss
@@ -94,6 +95,10 @@ class NewtonCGRegressor(RegressorMixin, LinearEstimator):
         """The mean."""
         outputs = linear_outputs(self, X, offset)[:, 0]
         return np.exp(outputs) if self.family in LOG_LINKED else outputs
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """R²."""
+        return float(r2_score(y, self.predict(X, offset), sample_weight=sample_weight))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

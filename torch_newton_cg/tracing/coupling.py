@@ -15,7 +15,7 @@ from ..data.batch import map_tensors, tensors_in
 SUM_ULPS = 200
 # Outputs differ if they do by this share of their size. Kernels vary with the batch's size, and a
 # backbone may run in half precision.
-OUTPUT_SHARE = 0.03
+OUTPUT_SHARE, FLOAT64_SHARE = 0.03, 1e-4
 
 MeanLoss = Callable[[Any, Any, int], tuple[float, Tensor]]
 """`(output, target, rows)`: the divisor of the mean, and the mean."""
@@ -50,11 +50,11 @@ def loss_couples_rows(mean_loss: MeanLoss, output: Any, target: Any, size: int) 
     return not abs(mean - float(whole)) <= round_off
 
 
-def outputs_differ(among_many: Any, size: int, alone: Any, count: int) -> bool:
-    """Whether the first `count` of `size` rows have other outputs when they run by themselves."""
-    pairs = zip(tensors_in(rows_of(among_many, size, 0, count)), tensors_in(alone), strict=False)
+def outputs_differ(among_many: Any, size: int, alone: Any, start: int, count: int) -> bool:
+    """Whether `count` of `size` rows have other outputs when they run by themselves."""
+    among_many = rows_of(among_many, size, start, start + count)
     return any(
-        (a - b).abs().max() > OUTPUT_SHARE * b.abs().max()
-        for a, b in pairs
+        (a - b).abs().max() > b.abs().max() * (FLOAT64_SHARE if b.itemsize == 8 else OUTPUT_SHARE)
+        for a, b in zip(tensors_in(among_many), tensors_in(alone), strict=False)
         if a.shape == b.shape and a.ndim and a.numel() and a.is_floating_point()
     )

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core.flat import wide_sum
+from ..core.settings import ignoring
 from ..data.batch import map_tensors, tensors_in
 from .tape import Call
 from .validation import CLASS_LOSSES
@@ -54,7 +55,8 @@ def row_losses(loss_fn: LossFunction, output: Any, target: Any, size: int, rows:
 
     by_row = [tensor.unflatten(0, (size, -1))[rows] for tensor in tensors]
     try:
-        return torch.vmap(loss_of)(*by_row)
+        with ignoring(".*performance drop"):
+            return torch.vmap(loss_of)(*by_row)
     except RuntimeError:  # vmap cannot follow masks, or branches on values.
         return torch.stack([loss_of(*pieces) for pieces in zip(*by_row, strict=True)])
 

@@ -21,6 +21,11 @@ from torch.overrides import TorchFunctionMode, handle_torch_function, has_torch_
 _redispatch = getattr(torch.overrides, "redispatch_function", None)
 _signature = functools.cache(inspect.signature)
 
+# Calls that only reshape or cast a tensor.
+RESHAPES = frozenset(
+    "view view_as reshape reshape_as flatten ravel squeeze unsqueeze contiguous "
+    "to type_as float double long".split()
+)
 # Calls that read only a tensor's metadata.
 METADATA = frozenset(
     "shape size dim ndim numel dtype device layout __len__ is_floating_point requires_grad".split()

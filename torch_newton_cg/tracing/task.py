@@ -6,7 +6,7 @@ import contextlib
 import functools
 import hashlib
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -96,7 +96,8 @@ class Task:
         with Tape(observe, check=check):
             loss = self.loss_fn(output, batch.target)
         check_scalar(loss, "loss_fn")
-        check_mean(self.loss_fn, output, batch)
+        if self.rows.can_sample or batch.size < len(self.rows):  # Else it may take no other size.
+            check_mean(self.loss_fn, output, batch)
         return loss
 
     def non_finite_row(self) -> NonFiniteLoss | None:
@@ -145,11 +146,11 @@ class Task:
         """Whether a loader forms the batches, and not we."""
         return self.rows.batch_size is not None
 
-    @property
-    def fewer_rows(self) -> Batch | None:
-        """The first half of `first_rows`."""
-        count = self.first_rows[0].size // 2
-        return next(self.rows.read(torch.arange(count, device="cpu"), count)) if count else None
+    def halves(self) -> Iterator[tuple[int, Batch]]:
+        """The two halves of `first_rows`, each with the number of its first row."""
+        size = self.first_rows[0].size
+        for rows in torch.arange(size, device="cpu").tensor_split(2) if size > 1 else ():
+            yield int(rows[0]), next(self.rows.read(rows, size))
 
     def fingerprint(self, evidence: Iterable[Any]) -> str:
         """A digest of the data, the frozen parameters and further evidence, on all ranks.

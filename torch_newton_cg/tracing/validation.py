@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -63,8 +64,8 @@ def check_mean(loss_fn: Callable[[Any, Any], Tensor], output: Any, batch: Batch)
         )
 
 
-def check_offset_shape(offset: Tensor, outputs: int) -> None:
-    if offset.shape[1:].numel() not in (1, outputs):
+def check_offset_shape(offset: Any, outputs: int) -> None:
+    if math.prod(offset.shape[1:]) not in (1, outputs):
         raise ValueError(
             f"offset has shape {tuple(offset.shape[1:])} for each row, but the model has "
             f"{outputs} outputs. Give one number for each row, or one for each output."

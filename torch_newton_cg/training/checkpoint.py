@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.checks import check_local
+from ..core.checks import local_path
 
 FORMAT, FORMAT_VERSION = "torch_newton_cg checkpoint", 2
 
@@ -20,8 +20,7 @@ class Checkpoint:
     """A file of plain values and tensors, with a digest, since `torch.load` misses corruption."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        check_local("checkpoint", path)
-        self.path = Path(path)
+        self.path = Path(local_path("checkpoint", path))
         self.warned = False
 
     def load(self) -> dict[str, Any] | None:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import inspect
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from torch import Tensor, nn
 
-from ..core.checks import check_local
+from ..core.checks import local_path
 from ..core.flat import FlatParameters
 from ..core.report import Status, StepReport
 from ..linear.kernels import native
@@ -49,6 +50,13 @@ class Run:
         if not trained:
             raise ValueError(
                 "The model has no parameter that requires a gradient, so nothing to fit."
+            )
+        in_loss = loss_fn.parameters() if isinstance(loss_fn, nn.Module) else ()
+        if {id(p) for p in in_loss if p.requires_grad} - set(map(id, trained)):
+            warnings.warn(
+                "The loss has parameters of its own, but only the model's are fitted. Move them "
+                "into the model, or freeze them.",
+                stacklevel=3,
             )
         penalised = [p for p in trained if penalize_bias or p.ndim > 1]
         free = [p for p in trained if not penalize_bias and p.ndim <= 1]
@@ -90,7 +98,7 @@ class Run:
     @contextlib.contextmanager
     def watched(self, log_dir: Any, progress: bool | None) -> Iterator[None]:
         """On rank 0 of the group, show the optimizer's reports."""
-        check_local("log_dir", log_dir)
+        log_dir = local_path("log_dir", log_dir)
         with contextlib.ExitStack() as stack:
             if self.ranks.rank == 0:
                 bar = ProgressBar(progress, start=len(self.history))

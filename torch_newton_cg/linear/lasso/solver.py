@@ -63,7 +63,7 @@ class LassoState(PartState):
 
 class LassoSolver:
     def __init__(self, head: Head) -> None:
-        self.given, self.head = head, head.in_float64
+        self.given, self.head = head, head.widened()
         self.all_rows = Sample(head.shard.total)
         self._last: Penalised | None = None
         self._narrow: tuple[Tensor, Head] | None = None
@@ -96,7 +96,7 @@ class LassoSolver:
 
         end, length = self._search(at, here, here.x.index_copy(1, places, guess.z))
         progress = self._judged(at, here, end, -guess.change)
-        factor = RISE if length < min(at.max_step, 1) else 1 / FALL
+        factor = RISE if length < 1 else 1 / FALL
         forcing = CLOSE_FORCING if -guess.change < SETTLED * abs(end.loss) else FORCING
         record = LassoState(
             x=end.point.x,
@@ -207,7 +207,7 @@ class LassoSolver:
             self.head.loss.shift_invariant
         ):  # An unpenalised column's mean over classes is arbitrary.
             step -= step.mean(0) * ((here.l1 == 0) & (here.decay == 0) & here.moves).all(0)
-        length = min(at.max_step, 1.0)
+        length = 1.0
         for _ in range(MAX_TRIALS if step.any() else 0):
             x = self.head.as_vector(here.x.add(step, alpha=length))
             point, smooth = self._evaluate(x, at.meter)
