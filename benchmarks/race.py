@@ -70,7 +70,7 @@ def race(name: str, workload: Workload, peers: list[str], repeats: int, cap: flo
     runs = [ours(workload, seed=0)]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     best = optimum(name, workload, copy.deepcopy(runs[0].model))
-    cap = cap or max(15 * runs[0].seconds, 2.0)
+    cap = cap or max(40 * runs[0].seconds, 2.0)
     traces: dict[str, Trace] = {}
     for peer in (peer for peer in peers if applies(peer, workload)):
         # A peer that is clearly slower than an earlier one has lost.
@@ -114,7 +114,7 @@ def main() -> None:
     parser.add_argument("--data-dir", type=Path, default=Path("data"))
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=list(PEERS))
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--cap", type=float, help="seconds for a peer; default: 15 times ours")
+    parser.add_argument("--cap", type=float, help="seconds for a peer; default: 40 times ours")
     options = parser.parse_args()
     if unknown := set(options.workloads) - set(WORKLOADS):
         parser.error(f"unknown workloads {sorted(unknown)}; choose from {list(WORKLOADS)}")

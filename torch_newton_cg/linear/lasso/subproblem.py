@@ -16,6 +16,9 @@ from ..hessians import inner
 MAX_ROUNDS, MAX_SOLVES = 12, 8
 FEWER = 4  # Each trial of a search takes this many times fewer entries to zero.
 EXACT = 1e-6
+# A solve starts from the last one's solution, unless its residual is this many times larger, as it
+# is along collinear columns.
+WARM_RESIDUAL = 100
 
 
 class Model(Protocol):
@@ -65,39 +68,55 @@ class Subproblem:
         return here
 
     def _round(self, start: Guess, slope: Tensor, goal: float) -> Guess:
-        """Free the zeros that want to move. Each solve then fixes those entries that reach zero."""
+        """Free the zeros that want to move. Each solve then fixes those entries that reach zero.
+
+        `ahead` is the last solution with its crossings at zero, from which the next solve starts.
+        """
         signs = torch.where(start.z == 0, -slope, start.z).sign_() * (self.l1 > 0)
-        free, here = self.moves & ((signs != 0) | (self.l1 == 0)), start
+        free, here, ahead = self.moves & ((signs != 0) | (self.l1 == 0)), start, start
         for solves in range(MAX_SOLVES):
-            right = here.gradient.addcmul(self.l1, signs).neg_().mul_(free)
-            size = norm(right * self.model.units)
+            right, size = self._residual(here, signs, free)
             if solves and size <= goal:
                 break
-            step = self.model.solve(free, right, min(goal / size, 0.5))
-            here, crossed = self._search(here, step, signs)
+            warm = (right, size) if ahead is here else self._residual(ahead, signs, free)
+            if not self.model.is_factored and 0 < warm[1] <= WARM_RESIDUAL * size:
+                right, size = warm
+            else:
+                ahead = here
+            step = self.model.solve(free, right, min(goal / size, 0.5)).add_(ahead.z - here.z)
+            ahead, here, crossed = self._search(here, step, signs)
             if not crossed.any():
                 break
             free = free & ~crossed
         return here
 
-    def _search(self, here: Guess, step: Tensor, signs: Tensor) -> tuple[Guess, Tensor]:
+    def _residual(self, guess: Guess, signs: Tensor, free: Tensor) -> tuple[Tensor, float]:
+        """The right-hand side of the system with the signs held, and its size."""
+        right = guess.gradient.addcmul(self.l1, signs).neg_().mul_(free)
+        return right, norm(right * self.model.units)
+
+    def _search(self, here: Guess, step: Tensor, signs: Tensor) -> tuple[Guess, Guess, Tensor]:
         """Try the whole step, and then ever fewer of the entries that it takes across zero.
 
-        Those stop at zero, and are returned as a mask. Up to the first of them the model falls.
+        Those stop at zero. Up to the first of them the model falls. It returns the first trial, the
+        accepted one, and a mask of the entries that have stopped.
         """
         lengths = torch.where(step * signs < 0, -here.z / step, math.inf)
         crossings = lengths[lengths < 1].sort().values.tolist()
+
+        def trial(length: float) -> Guess:
+            return self._at(here.z.add(step, alpha=length).masked_fill_(lengths <= length, 0))
+
+        whole = found = trial(1.0)
         length, count = 1.0, len(crossings)
-        while length:
-            crossed = lengths <= length
-            trial = self._at(here.z.add(step, alpha=length).masked_fill_(crossed, 0))
-            if trial.change < here.change:
-                return trial, crossed
+        while not found.change < here.change:
             if not count:
-                break
+                return whole, here, lengths <= length
+            if not crossings[0]:
+                return whole, here, lengths <= 0
             count //= FEWER
-            length = crossings[count] if crossings[0] else 0.0
-        return here, lengths <= length
+            found = trial(length := crossings[count])
+        return whole, found, lengths <= length
 
     def _at(self, z: Tensor) -> Guess:
         step = z - self.x
