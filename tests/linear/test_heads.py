@@ -173,3 +173,12 @@ def test_many_classes():
         problem.objective(model.weight, model.bias), list(model.parameters())
     )
     assert gradients[0].square().sum() / (2 * 1e-2) < 1e-5 * problem.value(model)
+
+
+def test_the_reported_loss_is_accurate_with_millions_of_weights():
+    x, model = torch.randn(20, 100_000) / 300, nn.Linear(100_000, 20)
+    nn.init.constant_(model.weight, 0.1)
+    optimizer = NewtonCG([model.weight], weight_decay=1e-3)
+    start = optimizer.step(FiniteSum(model, F.cross_entropy, (x, torch.arange(20))))
+    mean = F.cross_entropy(model.bias.expand(20, -1), torch.arange(20)).item()
+    assert float(start) == pytest.approx(mean + 1e-3 / 2 * 2e6 * 0.1**2, rel=1e-6)

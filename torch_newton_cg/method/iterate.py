@@ -65,7 +65,8 @@ class Iterate:
         return min(max(least, math.sqrt(self.tol * self.progress.gap)), most)
 
     def penalty(self) -> float:
-        return dot(self.decay * self.x, self.x) / 2
+        # `sum` adds in a tree. In float32, `dot` is off by 1e-5 on a million weights.
+        return float((self.decay * self.x).mul_(self.x).sum()) / 2
 
     def penalty_change(self, step: Tensor) -> float:
         return dot(self.decay * step, self.x.add(step, alpha=0.5))
