@@ -99,9 +99,8 @@ def small(data_dir: Path) -> None:
     """The classifier against `LogisticRegression`, with C = 1."""
     for name in ("wine", "a9a_sparse"):
         workload = workloads.WORKLOADS[name](data_dir)
-        solvers = ["newton-cholesky", "newton-cg", "lbfgs"] + ["liblinear"] * (
-            workload.outputs == 1
-        )
+        solvers = ["newton-cholesky", "newton-cg", "lbfgs"]
+        solvers += ["liblinear"] if workload.outputs == 1 else []
         make = partial(linear_model.LogisticRegression, max_iter=1000, intercept_scaling=30)
         peers = {solver: partial(make, solver=solver) for solver in solvers}
         _logistic(workload, l2=workload.weight_decay).race(name, NewtonCGClassifier, peers)
@@ -151,18 +150,15 @@ def families(data_dir: Path) -> None:
 
     ours = partial(NewtonCGRegressor, "negative_binomial", alpha=alpha)
     peers = {"glum": partial(glum, NegativeBinomialDistribution(1.0))}
-    Contest(X, late, losses.NegativeBinomialLoss(), 1e-6, alpha).race(
-        "negative binomial", ours, peers
-    )
+    contest = Contest(X, late, losses.NegativeBinomialLoss(), 1e-6, alpha)
+    contest.race("negative binomial", ours, peers)
 
     # scikit-learn's Huber regression fits its threshold too, so we take the one that it has found.
     peer = linear_model.HuberRegressor(alpha=0, max_iter=1000, tol=1e-2 * FAMILY_ROWS)
     seconds = timed(lambda: peer.fit(X, minutes))
     ours = NewtonCGRegressor("huber", alpha=0, delta=peer.epsilon * peer.scale_, tol=1e-6)
-    own, contest = (
-        timed(lambda: ours.fit(X, minutes)),
-        Contest(X, minutes, torch.nn.HuberLoss(delta=ours.delta), 0),
-    )
+    own = timed(lambda: ours.fit(X, minutes))
+    contest = Contest(X, minutes, torch.nn.HuberLoss(delta=ours.delta), 0)
     gap = contest.objective(peer) / contest.objective(ours) - 1
     print(f"  huber: ours {own:.3g} s, HuberRegressor {seconds:.3g} s to a gap of only {gap:.0e}")
 
@@ -217,19 +213,15 @@ def folds(data_dir: Path) -> None:
             for c, solution in zip(search.Cs_, path[0], strict=True):
                 fitted = NewtonCGClassifier()
                 fitted.coef_, fitted.intercept_ = solution[:, :-1], solution[:, -1]
-                found.append(
-                    Contest(X[rows], y[rows], F.cross_entropy, 0, 1 / c / len(rows)).objective(
-                        fitted
-                    )
-                )
+                contest = Contest(X[rows], y[rows], F.cross_entropy, 0, 1 / c / len(rows))
+                found.append(contest.objective(fitted))
         return np.array(found)
 
     ours = NewtonCGClassifierCV(cv=splits, tol=1e-4)
     own = timed(lambda: ours.fit(X, y))
     best = objectives(NewtonCGClassifierCV(cv=splits[:1], tol=1e-6).fit(X, y))
-    print(
-        f"  ours {own:.3g} s, worst gap {(objectives(ours)[:10] / best).max() - 1:.0e}", flush=True
-    )
+    gap = (objectives(ours)[: len(best)] / best).max() - 1
+    print(f"  ours {own:.3g} s, worst gap {gap:.0e}", flush=True)
     # The peers run one fold, without the last fit. Their folds share nothing.
     for solver in ("newton-cg", "lbfgs"):
         for tol in (1e-5, 1e-6, 1e-7, 1e-8):

@@ -70,9 +70,8 @@ class GraphCurvature:
         # The cube root balances a central difference's error against round-off.
         h = self.parameters.eps ** (1 / 3) * (1 + float(self.x.abs().mean())) / length
         self.meter.charge(self.size)
-        return (self.gradient_at(self.x + h * vector) - self.gradient_at(self.x - h * vector)) / (
-            2 * h
-        )
+        ahead, behind = self.gradient_at(self.x + h * vector), self.gradient_at(self.x - h * vector)
+        return (ahead - behind) / (2 * h)
 
     @functools.cached_property
     def matrix(self) -> Tensor:

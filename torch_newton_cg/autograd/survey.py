@@ -25,9 +25,8 @@ from .graph import loss_gradient
 
 # The loss is checked on this share of the rows, but on no more than DEFAULT_BATCH.
 CHECKED_SHARE = 1 / 4
-CHECKED_NUMBERS = (
-    2**12
-)  # Outputs in one check of all targets. Among more, a rare row would not show.
+# Outputs in one check of all targets. Among more, a rare row would not show.
+CHECKED_NUMBERS = 2**12
 # A layer of zeros gives all rows the same output, so for the checks it gets entries of this size.
 NUDGE = 0.01
 
@@ -75,9 +74,8 @@ def survey(task: Task, parameters: FlatParameters) -> Survey:
     noise = torch.arange(len(x), device=x.device).to(x).sin() * NUDGE
     zeros = parameters.spread(float(not tensor.any()) for tensor in parameters.tensors)
     in_loss = in_model = False
-    is_one_call = (
-        sum(call.name not in METADATA | RESHAPES for call in calls) == 1
-    )  # Of torch's losses.
+    # Whether the loss is a single call of one of torch's own.
+    is_one_call = sum(call.name not in METADATA | RESHAPES for call in calls) == 1
     # A check may fail because the rows are not on the first axis. A fault in the data shows again
     # in the first step, with its cause.
     with parameters.holding(x + noise * zeros, x), torch.enable_grad():

@@ -19,7 +19,7 @@ from .head import Head
 from .hessians import RowHessians, inner
 
 DIRECT_FLOPS = 1e8  # For one Hessian and its factor.
-MOST_STEPS, MOST_HALVINGS = 40, 30
+MOST_STEPS, MOST_HALVINGS, ARMIJO = 40, 30, 1e-4
 # The last step begins at this relative gap at most, since a huge row can make a larger one lie.
 FINAL_GAP = 1e-12
 # A column is nearly collinear with others if they leave less than this share of its curvature.
@@ -50,19 +50,14 @@ def solve_directly(
         centre[:-1] = matrix[:, :-1].mean(0)
     matrix -= centre
     shift = summed_decay.flatten().diag()
-    if (
-        is_bias_free and head.loss.shift_invariant
-    ):  # The biases' mean has no curvature. Give it some.
+    if is_bias_free and head.loss.shift_invariant:  # Give the biases' mean some curvature.
         shift[head.width :: head.width + 1, head.width :: head.width + 1] += 1
 
     def expand(w: Tensor) -> tuple[float, Tensor, RowHessians]:
         values, slopes, hessians = head.loss.expand(F.linear(w, matrix))
         pull = summed_decay * w
-        return (
-            float(values.sum()) + float(inner(pull, w)) / 2,
-            pull.addmm_(slopes, matrix),
-            hessians,
-        )
+        loss = float(values.sum()) + float(inner(pull, w)) / 2
+        return loss, pull.addmm_(slopes, matrix), hessians
 
     w = head.as_matrix(x).to(matrix, copy=True)
     w[:, -1] += w @ centre
@@ -79,9 +74,8 @@ def solve_directly(
             break
         for length in (0.5**k for k in range(MOST_HALVINGS)):
             trial = w.sub(step, alpha=length)
-            if (found := expand(trial))[0] <= loss - 1e-4 * length * decrement + ROUND_OFF * abs(
-                loss
-            ):
+            allowed = loss - ARMIJO * length * decrement + ROUND_OFF * abs(loss)
+            if (found := expand(trial))[0] <= allowed:
                 break
         else:
             return None
@@ -92,6 +86,5 @@ def solve_directly(
     is_held = float(hessians.diagonal().sum(1) @ moves.square()) <= tol * abs(loss)
     if not (is_held and (factor.diagonal().square() / hessian.diagonal()).min() >= LEAST_PIVOT):
         return None
-    return Outcome(
-        head.as_vector(w).to(x.dtype), status, decrement / 2 / (abs(loss) or 1), iteration
-    )
+    gap = decrement / 2 / (abs(loss) or 1)
+    return Outcome(head.as_vector(w).to(x.dtype), status, gap, iteration)

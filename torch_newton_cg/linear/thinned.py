@@ -44,9 +44,8 @@ def thinned(hessians: SoftmaxHessians, diagonals: Tensor) -> SoftmaxHessians:
     """
     weights, certain = hessians.weights(), _certain(diagonals, slice(None))
     outputs, rows = weights.shape
-    uniform = _strided(outputs, CLASS_STRIDE, weights)[:, None] + _strided(
-        rows, ROW_STRIDE, weights
-    )
+    by_class = _strided(outputs, CLASS_STRIDE, weights)[:, None]
+    uniform = by_class + _strided(rows, ROW_STRIDE, weights)
     is_kept = uniform.frac_().mul_(certain).lt_(weights)
     weights = torch.maximum(weights, certain, out=certain).mul_(is_kept)
     scale = weights.sum(0)

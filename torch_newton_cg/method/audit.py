@@ -109,11 +109,10 @@ def _verdict(
         if rounded.loss < start.loss or is_near:
             held, gap = rounded, rounded_gap
     is_close, is_solved = gap <= ALLOWED_GAP * at.tol * abs(held.loss), ending is Ending.SOLVED
+    is_claimed = claim is Status.CONVERGED and first is start
     if ending is Ending.NO_MINIMISER:
         status = Status.NO_MINIMISER
-    elif (is_close and (is_solved or (claim is Status.CONVERGED and first is start))) or _is_zero(
-        at, problem, best.loss, held.loss
-    ):
+    elif (is_close and (is_solved or is_claimed)) or _is_zero(at, problem, best.loss, held.loss):
         status = Status.CONVERGED
     elif ending is Ending.KINK and not at.point.is_smooth:
         status = Status.NOT_SMOOTH

@@ -66,11 +66,8 @@ def conjugate_gradient(
     rz = first_rz = dot(r, z)
     if not rz > 0:
         return Solve(s, 0.0, 0, Exit.ZERO_CURVATURE)
-    p, mp, pmp = (
-        z.clone(),
-        r.clone() if anchor else r,
-        rz,
-    )  # M p and p'Mp follow from the recurrence, without M.
+    # M p and p'Mp follow from the recurrence, without M.
+    p, mp, pmp = z.clone(), r.clone() if anchor else r, rz
     basis = _Basis(b, max_iterations - 1)
     eps = torch.finfo(b.dtype).eps
     decrement, steepest, iterations, reason = 0.0, 0.0, 0, Exit.MAX_ITERATIONS

@@ -113,9 +113,8 @@ class _PenalisedSubspace:
     def at(self, coefficients: Tensor) -> tuple[float, Tensor]:
         change, slope = self.loss.at(coefficients)
         bend = self._penalty_hessian @ coefficients
-        return change + float(
-            coefficients @ (self._penalty_slope + bend / 2)
-        ), slope + self._penalty_slope + bend
+        penalty_change = float(coefficients @ (self._penalty_slope + bend / 2))
+        return change + penalty_change, slope + self._penalty_slope + bend
 
     def curvature_left(self, coefficients: Tensor) -> float:
         return self.loss.curvature_left(coefficients, float(self._penalty_hessian[0, 0]))

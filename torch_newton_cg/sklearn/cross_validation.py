@@ -146,9 +146,8 @@ class NewtonCGClassifierCV(LogisticModel):
             x, outcomes[place] = outcome.x, outcome
             optima = [*optima[-2:], (strength, x)]
         in_order = [outcomes[place] for place in range(len(Cs))]
-        return [known.head.as_matrix(o.x).numpy() for o in in_order], [
-            o.iterations for o in in_order
-        ]
+        solutions = [known.head.as_matrix(outcome.x).numpy() for outcome in in_order]
+        return solutions, [outcome.iterations for outcome in in_order]
 
     def _score(self, solution: np.ndarray, classes: np.ndarray, held_out: Table) -> float:
         model, X = NewtonCGClassifier(), held_out.X

@@ -23,9 +23,8 @@ def extrapolated(optima: Optima, decay: float) -> Tensor | None:
     steps = list(itertools.pairwise([*(known for known, _ in optima), decay]))
     if all(0 < weaker < stronger for stronger, weaker in steps):
         is_close = all(stronger <= CLOSE_PENALTIES * weaker for stronger, weaker in steps)
-        if (is_close or _line_has_worked(optima)) and (
-            guess := _polynomial(optima, decay)
-        ) is not None:
+        guess = _polynomial(optima, decay) if is_close or _line_has_worked(optima) else None
+        if guess is not None:
             return guess
     return extrapolated(optima[1:], decay)
 

@@ -22,9 +22,8 @@ class Columns:
 
     def matrix(self, rows: Tensor | None) -> Tensor:
         matrix = gather(self.head.features, rows, self.head.like, self.places)
-        return (F.pad(matrix, (0, 1), value=1.0) if self.head.trains_bias else matrix).sub_(
-            self.centre
-        )
+        matrix = F.pad(matrix, (0, 1), value=1.0) if self.head.trains_bias else matrix
+        return matrix.sub_(self.centre)
 
     def to_head(self, step: Tensor) -> Tensor:
         """A step in centred columns, as the head's flat vector."""

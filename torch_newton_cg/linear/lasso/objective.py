@@ -85,9 +85,8 @@ class Penalised:
     @functools.cached_property
     def gradient(self) -> Tensor:
         gradient = self.point.head.as_matrix(self.smooth.value)
-        return gradient.addcmul(gradient[:, -1:], self.centre, value=-1).addcmul_(
-            self.decay, self.x
-        )
+        centred = gradient.addcmul(gradient[:, -1:], self.centre, value=-1)
+        return centred.addcmul_(self.decay, self.x)
 
     @functools.cached_property
     def round_off(self) -> tuple[float, float]:

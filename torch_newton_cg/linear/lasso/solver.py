@@ -173,9 +173,8 @@ class LassoSolver:
         if not is_small(at.size, head.outputs * (len(places) + head.trains_bias)):
             is_tame = (here.scales.squares <= TAME_MEANS * here.scales.variances).all()
             head = self.given if is_tame and self.given.like.device == head.like.device else head
-            size = max(ROWS_PER_ENTRY * entries, LEAST_ROWS) * (
-                1 + (at.state[LassoState].forcing < FORCING)
-            )
+            is_close = at.state[LassoState].forcing < FORCING
+            size = max(ROWS_PER_ENTRY * entries, LEAST_ROWS) * (2 if is_close else 1)
             if size < LARGEST_HESSIAN_SHARE * at.size and not head.features.sparse:
                 sample = here.point.rows_by_curvature(size, at.rng)
         whole = here.point.curvature(sample)
@@ -203,9 +202,7 @@ class LassoSolver:
         step = z - here.x
         slope = float(inner(here.gradient, step) + inner(here.l1, z.abs() - here.x.abs()))
         step[:, -1] -= step @ here.centre
-        if (
-            self.head.loss.shift_invariant
-        ):  # An unpenalised column's mean over classes is arbitrary.
+        if self.head.loss.shift_invariant:  # An unpenalised column's mean is arbitrary.
             step -= step.mean(0) * ((here.l1 == 0) & (here.decay == 0) & here.moves).all(0)
         length = 1.0
         for _ in range(MAX_TRIALS if step.any() else 0):
