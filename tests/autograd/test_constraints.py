@@ -68,6 +68,15 @@ def test_far_starts_seldom_end_short():
     assert short <= 1
 
 
+@pytest.mark.parametrize("seed", [114, 115])
+def test_a_start_worse_than_its_far_multiples_is_not_said_to_have_no_minimiser(seed):
+    curve = CURVES["thermistor"]
+    residuals, p = curve.residuals(seed), nn.Parameter(curve.far_start(seed))
+    report = run(NewtonCG([p]), lambda: residuals(p).square().mean(), 300)[-1]
+    assert report.status is Status.CONVERGED
+    assert report.loss <= residuals(p.new_tensor(curve.truth)).square().mean()
+
+
 def test_a_step_into_an_overflowing_gradient_is_halved():
     p = nn.Parameter(torch.ones(40))
 

@@ -125,7 +125,7 @@ def _vanished(at: Iterate, loss: float, factor: float) -> bool:
 def _descends_forever(at: Iterate, gap: float, trial: Trial) -> bool:
     """Whether scaling up the unpenalised parameters takes the loss to 0 or to minus infinity."""
     loss, first = trial.start_loss, at.progress.first_loss
-    if first is None or not trial.exact or at.meter.left < 3 * at.size:
+    if first is None or not trial.exact or at.meter.left < 4 * at.size:
         return False
     plunged = loss < -abs(first) / VANISHING_FACTOR and at.progress.iteration > IDLE_BEFORE_CHECK
     if not ((_vanished(at, loss, VANISHING_FACTOR) or plunged) and gap > abs(loss) / 8):
@@ -139,7 +139,10 @@ def _descends_forever(at: Iterate, gap: float, trial: Trial) -> bool:
         return far < RAY_LENGTH / 2 * loss
     # A hinge loss reaches zero nearby, so it has a minimiser. An exponential tail never reaches
     # zero.
-    return far <= at.penalty() + loss / 100 and -0.99 * loss < line(1 / 16).mean < 0
+    if not (far <= at.penalty() + loss / 100 and -0.99 * loss < line(1 / 16).mean < 0):
+        return False
+    # From a bad start, the far point may be better by chance, with the loss rising again beyond it.
+    return loss + line(2 * RAY_LENGTH).mean <= far + ROUND_OFF_ULPS * at.eps * abs(loss)
 
 
 def _at_round_off(at: Iterate, curvature: Curvature, gap: float, trial: Trial, idle: int) -> Status:
