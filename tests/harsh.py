@@ -7,6 +7,7 @@ import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 import scipy.special
 import torch
@@ -147,7 +148,9 @@ class Harsh:
             signs = np.sign(np.where(w, w, -gradient)) * (l1 > 0)
             free = (l1 == 0) | (w != 0)
             free[np.argmax(np.abs(gradient) / scale * ~free)] |= (gradient * ~free).any()
-            _, singular, basis = np.linalg.svd(np.linalg.qr(root * free / scale, "r"))
+            triangle = np.linalg.qr(root * free / scale, "r")
+            # The default driver does not converge on every draw.
+            _, singular, basis = scipy.linalg.svd(triangle, lapack_driver="gesvd")
             basis = basis[singular > 200 * EPS] / singular[singular > 200 * EPS, None] / scale
             step = -(basis @ (gradient * free)) @ basis * free
             # The mean over the classes is flat, or best at zero.
