@@ -34,3 +34,8 @@ def test_hard_draws_converge(seed):
 @pytest.mark.parametrize("seed", [620, 3207, 4146, 7106, 13473])
 def test_draws_beyond_their_dtype_claim_nothing_false(seed):
     ending(seed)
+
+
+@pytest.mark.parametrize("seed", [4641, 5866])
+def test_round_off_as_large_as_the_l1_penalty_is_no_evidence(seed):
+    ending(seed, draw_family)

@@ -95,22 +95,34 @@ class Penalised:
         return round_off(self.x.flatten(), diagonal, self.loss, self.l1_term)
 
     @functools.cached_property
+    def slopes(self) -> Tensor:
+        """The size of the smallest subgradient."""
+        return least_slope(self.x, self.gradient, self.l1).abs_().mul_(self.moves)
+
+    @functools.cached_property
     def violations(self) -> Tensor:
-        """The size of the smallest subgradient, less its round-off."""
+        """The slopes, less their round-off."""
         sums = EPS**2 * abs(self.loss) * self.scales.curvature * self.scales.squares
         blur = sums.add_(self.metric, alpha=self.round_off[0]).sqrt_().add_(self.l1, alpha=EPS)
-        slopes = least_slope(self.x, self.gradient, self.l1).abs_()
-        return slopes.sub_(blur, alpha=SLOPE_ULPS).relu_().mul_(self.moves)
+        return self.slopes.sub(blur, alpha=SLOPE_ULPS).relu_()
 
     @functools.cached_property
     def duality_gap(self) -> float:
-        """A bound on `f - f*` over the entries with an L1 penalty. The dual point is the slopes.
+        return self._bound(self.slopes)
+
+    @property
+    def gap_beyond_round_off(self) -> float:
+        """Only an estimate, since round-off can hide a slope as large as the L1 penalty."""
+        return self._bound(self.violations)
+
+    def _bound(self, slopes: Tensor) -> float:
+        """A bound on `f - f*` over the entries with an L1 penalty.
 
         By convexity f lies above its tangent, whose minimum is finite on the ball where the L1 term
         is below f itself. The optimum is in that ball. An L2 penalty may give a tighter bound.
         """
-        violations = self.violations * (self.l1 > 0)
-        worst = float((violations / self.l1).nan_to_num_(0.0).max())
-        on_ball = float(inner(violations, self.x.abs())) + worst * max(abs(self.loss), self.l1_term)
-        by_ridge = (violations.square_() / self.decay).nan_to_num_(0.0, math.inf).sum()
+        slopes = slopes * (self.l1 > 0)
+        worst = float((slopes / self.l1).nan_to_num_(0.0).max())
+        on_ball = float(inner(slopes, self.x.abs())) + worst * max(abs(self.loss), self.l1_term)
+        by_ridge = (slopes.square_() / self.decay).nan_to_num_(0.0, math.inf).sum()
         return min(on_ball, float(by_ridge) / 2)

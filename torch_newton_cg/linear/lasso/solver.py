@@ -217,7 +217,10 @@ class LassoSolver:
     def _judged(self, at: Iterate, here: Penalised, end: Penalised, forecast: float) -> Progress:
         """The model's `forecast` of the decrease stands in for the unpenalised entries' gap."""
         last, (floor, noise), size = at.progress, end.round_off, abs(end.loss) or 1e-300
-        gap = max(min(here.duality_gap, end.duality_gap), forecast if forecast > floor else 0.0)
+        gap = min(here.duality_gap, end.duality_gap)
+        if forecast <= noise:  # No step can lower the loss any more.
+            gap = min(gap, here.gap_beyond_round_off, end.gap_beyond_round_off)
+        gap = max(gap, forecast if forecast > floor else 0.0)
         first = here.loss if last.first_loss is None else last.first_loss
         is_idle = end.loss >= here.loss - noise and gap / size >= last.best_gap / 2
         idle, status = last.idle + 1 if is_idle else 0, Status.RUNNING
