@@ -38,6 +38,10 @@ def test_timestamps_in_float32(tuned):
     assert_optimal(replace(visits(), tuned=tuned))
 
 
+def test_weighted_rows_are_audited_under_a_loss_that_mixes_no_dtypes():
+    assert_optimal(replace(visits(300), kind="huber", weights=1 + np.arange(300) % 3, tuned=False))
+
+
 @pytest.mark.parametrize("sparse", [False, True])
 def test_a_head_too_large_to_factor(monkeypatch, sparse):
     monkeypatch.setattr(precise, "FACTOR_FLOPS", 0)

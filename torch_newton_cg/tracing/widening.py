@@ -48,7 +48,10 @@ class Widening(TorchFunctionMode):
         return func(*args, **kwargs)
 
     def _is_followed(self, tensor: Tensor) -> bool:
-        return tensor.dtype == torch.float64 if self.of_every_tensor else tensor.requires_grad
+        if self.of_every_tensor:
+            return tensor.dtype == torch.float64
+        # Under `vmap`, which weighted rows go through, only the wrapped tensor has the flag.
+        return tensor.requires_grad or torch.func.debug_unwrap(tensor).requires_grad
 
     def _widened(self, tensor: Tensor) -> Tensor:
         like = self.parameters.tensors[0]
