@@ -218,7 +218,7 @@ class LassoSolver:
         """The model's `forecast` of the decrease stands in for the unpenalised entries' gap."""
         last, (floor, noise), size = at.progress, end.round_off, abs(end.loss) or 1e-300
         gap = min(here.duality_gap, end.duality_gap)
-        if forecast <= noise:  # No step can lower the loss any more.
+        if forecast <= noise and end.loss >= here.loss:  # No step can lower the loss any more.
             gap = min(gap, here.gap_beyond_round_off, end.gap_beyond_round_off)
         gap = max(gap, forecast if forecast > floor else 0.0)
         first = here.loss if last.first_loss is None else last.first_loss
@@ -246,10 +246,8 @@ class LassoSolver:
 
     def _lost_in_rounding(self, at: Iterate, end: Penalised) -> float:
         """What the loss gains when the parameters hold x in their own dtype."""
-        x = end.point.x
-        errors = self.head.as_matrix(x.to(at.x.dtype).to(x.dtype) - x).abs_()
-        moves = errors @ self.scales.squares.sqrt()  # A bound on the logits' mean change.
-        if float(moves.square() @ self.scales.curvature[:, 0]) <= at.tol * abs(end.loss) / 10:
+        held = end.point.x.to(at.x.dtype).to(end.point.x.dtype)
+        if torch.equal(held, end.point.x):
             return 0.0
-        point, smooth = self._evaluate(x.to(at.x.dtype).to(x.dtype), at.meter)
+        point, smooth = self._evaluate(held, at.meter)
         return max(replace(end, point=point, smooth=smooth).loss - end.loss, 0.0)
