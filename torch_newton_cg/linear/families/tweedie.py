@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -37,12 +38,26 @@ def _deviances(errors: Tensor, positive: Tensor, power: float) -> Tensor:
 
 @dataclass(frozen=True)
 class Tweedie(RowLoss):
-    """`sizes` is `y^(2 - power)` and `logarithms` is `log y`, with 1 in place of a target of 0."""
+    """What follows from the targets is not stored, so that a float64 copy has it to full precision.
 
-    sizes: Tensor
-    logarithms: Tensor
-    positive: Tensor
+    In `sizes` and `logarithms`, 1 stands in for a target of 0.
+    """
+
+    targets: Tensor
     power: float
+
+    @functools.cached_property
+    def positive(self) -> Tensor:
+        return self.targets > 0
+
+    @functools.cached_property
+    def logarithms(self) -> Tensor:
+        return torch.where(self.positive, self.targets, 1).log_()
+
+    @functools.cached_property
+    def sizes(self) -> Tensor:
+        """`y^(2 - power)`."""
+        return (self.logarithms * (2 - self.power)).exp_()
 
     def derivatives(self, z: Tensor) -> Derivatives:
         errors, scale, power = z - self.logarithms, self.sizes * self.scale, self.power
@@ -84,10 +99,7 @@ def _row_loss(
 ) -> tuple[RowLoss, Tensor]:
     targets, power = as_columns(targets, outputs, row_weights), options["power"]
     _check(targets, power)
-    positive = (targets > 0).T.contiguous()
-    reference = torch.where(positive, targets.T, 1)
-    sizes = reference ** (2 - power)
-    return Tweedie(row_weights / outputs, sizes, reference.log(), positive, power), row_weights
+    return Tweedie(row_weights / outputs, targets.T.contiguous(), power), row_weights
 
 
 def _check_call(call: Call, targets: Tensor, first_row: int) -> None:
