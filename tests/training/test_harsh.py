@@ -36,7 +36,7 @@ def test_draws_beyond_their_dtype_claim_nothing_false(seed):
     ending(seed)
 
 
-# In turn: round-off as large as the L1 penalty, an optimum that float32 cannot hold, weighted rows.
-@pytest.mark.parametrize("seed", [4641, 5866, 6469, 15821, 7249, 9931, 14123])
+# Each of these once ended with a false status.
+@pytest.mark.parametrize("seed", [4641, 5866, 6469, 7249, 9931, 13657, 14123, 15821, 26505, 27257])
 def test_hard_draws_of_the_other_families_claim_nothing_false(seed):
     ending(seed, draw_family)

@@ -18,7 +18,7 @@ from ...core.report import Status, StepReport
 from ...core.vectors import norm
 from ...method.audit import ALLOWED_GAP
 from ...method.iterate import Iterate, Step
-from ...method.precise import ROUNDING_SHARE
+from ...method.precise import ROUNDING_SHARE, SHARE_OF_TOL
 from ...method.sampling import LARGEST_HESSIAN_SHARE
 from ...method.state import PartState, Progress, RunState
 from ..curvature import HeadCurvature
@@ -215,7 +215,10 @@ class LassoSolver:
         return here, 0.0
 
     def _judged(self, at: Iterate, here: Penalised, end: Penalised, forecast: float) -> Progress:
-        """The model's `forecast` of the decrease stands in for the unpenalised entries' gap."""
+        """The model's `forecast` of the decrease stands in for the unpenalised entries' gap.
+
+        That is only an estimate, so it must be far below `tol`.
+        """
         last, (floor, noise), size = at.progress, end.round_off, abs(end.loss) or 1e-300
         gap = min(here.duality_gap, end.duality_gap)
         if forecast <= noise and end.loss >= here.loss:  # No step can lower the loss any more.
@@ -228,7 +231,7 @@ class LassoSolver:
             status = Status.CONVERGED
         elif size <= VANISHED * abs(first) and forecast > size / 8 and not end.l1_term:
             status = Status.NO_MINIMISER
-        elif gap <= at.tol * size:
+        elif gap <= at.tol * size and forecast <= max(SHARE_OF_TOL * at.tol * size, noise):
             lost = ROUNDING_SHARE * floor + self._lost_in_rounding(at, end)
             is_held = gap + lost <= ALLOWED_GAP * at.tol * size
             status, gap = (Status.CONVERGED, gap) if is_held else (Status.STALLED, gap + lost)
