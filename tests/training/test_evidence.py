@@ -38,7 +38,7 @@ def test_timestamps_in_float32(tuned):
     assert_optimal(replace(visits(), tuned=tuned))
 
 
-def test_weighted_rows_are_audited_under_a_loss_that_mixes_no_dtypes():
+def test_weighted_rows_are_audited_under_a_loss_that_refuses_mixed_dtypes():
     assert_optimal(replace(visits(300), kind="huber", weights=1 + np.arange(300) % 3, tuned=False))
 
 
