@@ -13,8 +13,17 @@ import torch.nn.functional as F
 from torch import nn
 
 import torch_newton_cg
-from torch_newton_cg import FiniteSum, NewtonCG, Status, TensorBoardHook, fit, fit_path, parts
-from torch_newton_cg.sklearn import NewtonCGClassifier
+from torch_newton_cg import (
+    FiniteSum,
+    NewtonCG,
+    Status,
+    TensorBoardHook,
+    fit,
+    fit_path,
+    losses,
+    parts,
+)
+from torch_newton_cg.sklearn import NewtonCGClassifier, NewtonCGClassifierCV, NewtonCGRegressor
 
 # Small whole numbers, so that the saved files meet the same problem on any machine.
 GRID = torch.cartesian_prod(*[torch.arange(-2.0, 3)] * 3)
@@ -63,6 +72,22 @@ def two_steps(name):
     return {"model": model, "optimizer": optimizer, "next": flat(later_model)}
 
 
+def bare_steps(model, optimizer, steps):
+    for step in steps:
+        optimizer.zero_grad()
+        objective("batch loop", model, step)().backward()
+        optimizer.step()
+
+
+def network_run(steps, lr=1.0):
+    """A run of bare steps, with a layer that is too wide for a full basis."""
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(3, 70), nn.Tanh(), nn.Linear(70, 3))
+    optimizer = NewtonCG(model.parameters(), lr=lr, weight_decay=0.01)
+    bare_steps(model, optimizer, range(steps))
+    return {"model": model, "optimizer": optimizer, "state_dict": optimizer.state_dict()}
+
+
 def state_dicts():
     runs = {name: two_steps(name) for name in (*STATE_DICT_RUNS, "batch loop")}
     return {
@@ -93,6 +118,12 @@ def pickles():
             nn.Linear(3, 3), F.cross_entropy, data, weight_decays=[0.1, 1], validation=data
         ),
         "classifier": NewtonCGClassifier().fit(GRID.numpy(), CLASSES.numpy()),
+        "searching network": network_run(10),
+        "settled network": network_run(120),
+        "network at a small lr": network_run(120, lr=0.01),
+        "regressor": NewtonCGRegressor(alpha=0.1).fit(GRID.numpy(), SCORES.numpy()),
+        "cross-validation": NewtonCGClassifierCV(3, cv=2).fit(GRID.numpy(), CLASSES.numpy()),
+        "losses": {name: getattr(losses, name)() for name in losses.__all__},
         "statuses": {status.name: status for status in Status},
         "parts": every_part(),
         "names": {name: getattr(torch_newton_cg, name) for name in torch_newton_cg.__all__},
