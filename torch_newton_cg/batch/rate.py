@@ -24,6 +24,9 @@ END_SLOPE, LONGEST_SEARCH = -0.7, 100
 BACK_OFF = 1.5  # The slope lags behind the rate, so the search ends too high.
 # After the search, a step changes the rate's logarithm by `GAIN * slope / evidence`.
 GAIN, FIRST_EVIDENCE = 2.0, 15.0
+# The displacement hardly changes from step to step, so the steering adds up the same evidence
+# without end. It is held within these multiples of the search's result and of its own past.
+LOWEST, HIGHEST = 1 / 3, 2.0
 
 # At a good rate, the curvature along a step s is near this share of the loss: `s'Gs = share * f`.
 CURVATURE_SHARE = 0.01
@@ -43,6 +46,9 @@ class Rate:
     trend: Number = -1.0  # The mean of the last few slopes, in units of the usual slope.
     evidence: Number = FIRST_EVIDENCE
     by_curvature: float = math.inf  # The rate that the curvature suggests, if it is known.
+    found: Number = math.inf  # The search's result.
+    usual: Number = 0.0  # The root mean square of the rate since then.
+    lr: float = 0.0  # The last step's.
 
     @classmethod
     def for_weights(cls, scale: float) -> Rate:
@@ -70,8 +76,12 @@ class Rate:
         # Steps that a schedule has shortened say little about the rate at its peak.
         weight = min(lr, 1.0) ** 2
         value, searching = self._steered(z, weight), self.searching
+        value = where(value > LOWEST * self.usual, value, LOWEST * self.usual)
+        value = smaller(value, HIGHEST * self.found)
         if searching is not False:
-            searched, goes_on = self._searched(z, trend, lr)
+            # The search has made up for a small lr, so a warm-up must not lengthen the step again.
+            rescaled = replace(self, value=self.value * min((self.lr or lr) / lr, 1.0))
+            searched, goes_on = rescaled._searched(z, trend, lr)
             value = where(searching, searched, value)
             searching = searching & (goes_on | (slope == 0))
         # Only a change of sign is evidence that the rate is near its place (Kesten's rule).
@@ -81,6 +91,11 @@ class Rate:
             value=where(slope == 0, self.value, smaller(value, LARGEST_RATE / min(lr, 1.0))),
             searching=searching,
             steps=self.steps + 1,
+            found=where(self.searching, value, self.found),
+            usual=where(
+                self.searching, value, running_rms(self.usual, value, 1 / (self.steps + 1))
+            ),
+            lr=lr,
             usual_slope=where(slope == 0, self.usual_slope, usual),
             trend=where(slope == 0, self.trend, trend),
             evidence=self.evidence + added,
