@@ -1,54 +1,49 @@
-"""Race NewtonCG against tuned peers. `docs/benchmarks.md` describes the measure.
+"""Compare NewtonCG with tuned peers. `docs/benchmarks.md` describes the measure.
 
-python -m benchmarks.training gpt mlp --against bare closure --seeds 0 1 2
+python -m benchmarks.training --equal-steps --against bare adams_lr   # the whole suite
+python -m benchmarks.training gpt mlp --against bare closure          # races in equal time
 """
 
 from __future__ import annotations
 
 import argparse
-import functools
-import json
+import itertools
 from pathlib import Path
 
 import torch
 
-from . import results
+from . import results, runs
 from .contestants import CONTESTANTS
 from .loop import Training, race
-from .tasks import MAIN, TASKS, Task
-
-RATE_STEP = 3.0
+from .tasks import FIRST, SUITE, TASKS
 
 
-def best_rate(name: str, task: Task, peer: str, is_pacer: bool = True) -> float:
-    """Walk in steps of 3 until both neighbours are worse, on seed 0. The losses are remembered."""
-    contestant = CONTESTANTS[peer]
-    if not contestant.tuned:
-        return 0.0
-    path = results.FOLDER / f"rates-{name}-{peer}.json"
-    losses = json.loads(path.read_text()) if path.exists() else {}
+def in_equal_steps(name: str, seed: int, rates: dict[str, float], data_dir: Path) -> None:
+    pacer, *others = rates
+    found = {peer: runs.remembered(name, data_dir, peer, rates[peer], seed) for peer in rates}
+    measure = runs.load(name, data_dir).measure
+    for peer in others:
+        own, theirs = found[peer], found[pacer]
+        result = {"score": runs.compared(measure, own, theirs), "measure": measure.name}
+        if "forgetting" in own:
+            result["forgetting"] = own["forgetting"] / theirs["forgetting"]
+        results.save("steps", name, peer, seed, result | {"rate": rates[peer]})
 
-    def loss(rate: float) -> float:
-        if (key := f"{rate:.2g}") not in losses:
-            run = Training(task, contestant, float(key), 0)
-            losses[key] = (run.run_steps() if is_pacer else run.run_for(budget())).held_out_loss()
-            path.write_text(json.dumps(losses))
-        return losses[key]
 
-    @functools.cache
-    def budget() -> float:
-        return 20 * Training(task, CONTESTANTS["adam"], task.rate, 0).run_steps(1 / 20).seconds
-
-    rate = task.rate if contestant.scheduled else task.rate / RATE_STEP
-    for factor in (1 / RATE_STEP, RATE_STEP):
-        while loss(rate * factor) < loss(rate):
-            rate *= factor
-    return float(f"{rate:.2g}")
+def in_equal_time(name: str, seed: int, rates: dict[str, float], data_dir: Path) -> None:
+    task = runs.load(name, data_dir)
+    pacer, *others = (Training(task, CONTESTANTS[peer], rates[peer], seed) for peer in rates)
+    race(pacer, others)
+    loss, step_time = pacer.judged(), pacer.seconds / pacer.steps
+    for peer, run in zip(list(rates)[1:], others, strict=True):
+        result = {"score": run.judged() / loss, "measure": "LOSS", "rate": rates[peer]}
+        cost = run.seconds / run.steps / step_time
+        results.save("time", name, peer, seed, result | {"step_cost": cost})
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tasks", nargs="*", help=f"any of {', '.join(TASKS)}; default: the first 7")
+    parser.add_argument("tasks", nargs="*", help=f"any of {', '.join(TASKS)}")
     parser.add_argument("--pacer", choices=CONTESTANTS, default="adam")
     parser.add_argument("--against", nargs="*", choices=CONTESTANTS, default=["bare", "closure"])
     parser.add_argument("--seeds", nargs="*", type=int, default=[0, 1, 2])
@@ -58,20 +53,13 @@ def main() -> None:
     if unknown := set(options.tasks) - set(TASKS):
         parser.error(f"unknown tasks {sorted(unknown)}; choose from {list(TASKS)}")
     torch.set_num_threads(1)
-    results.FOLDER.mkdir(parents=True, exist_ok=True)
-    for name in options.tasks or [task.__name__ for task in MAIN]:
-        task, names = TASKS[name](options.data_dir), [options.pacer, *options.against]
-        rates = {peer: best_rate(name, task, peer, peer == options.pacer) for peer in names}
-        for seed in options.seeds:
-            runs = {peer: Training(task, CONTESTANTS[peer], rates[peer], seed) for peer in names}
-            pacer, *others = runs.values()
-            if options.equal_steps:
-                for run in runs.values():
-                    run.run_steps()
-            else:
-                race(pacer, others)
-            results.save(name, seed, runs, rates)
-    print(results.table())
+    runs.FOLDER.mkdir(parents=True, exist_ok=True)
+    compare, default = (in_equal_steps, SUITE) if options.equal_steps else (in_equal_time, FIRST)
+    for name, seed in itertools.product(options.tasks or default, options.seeds):
+        peers = [options.pacer, *options.against]
+        rates = {peer: runs.rate_of(name, options.data_dir, peer) for peer in peers}
+        compare(name, seed, rates, options.data_dir)
+    print(results.table("steps" if options.equal_steps else "time"))
 
 
 if __name__ == "__main__":

@@ -17,9 +17,9 @@ from torch import nn
 from torch_newton_cg import NewtonCG, TensorBoardHook
 
 from ..command import run_chosen, timed
-from . import tasks
 from .contestants import CONTESTANTS
 from .loop import Training
+from .tasks import networks
 
 SIZES = {"1M": (128, 5), "10M": (384, 6), "100M": (768, 14)}  # A transformer's width and depth.
 WARM_STEPS, TIMED_STEPS = 20, 20
@@ -54,10 +54,10 @@ def sizes(data_dir: Path) -> None:
 def logging(data_dir: Path) -> None:
     """The share of the mlp task's time that TensorBoardHook takes."""
     torch.set_num_threads(1)
-    run, spent = Training(tasks.mlp(data_dir), CONTESTANTS["closure"], 0.0, seed=0), []
+    run, spent = Training(networks.mlp(data_dir), CONTESTANTS["closure"], 1.0, seed=0), []
     with tempfile.TemporaryDirectory() as folder:
         hook = TensorBoardHook(folder)
-        run.optimizers[0].register_report_hook(lambda r: spent.append(timed(lambda: hook(r))))
+        run.optimizers[0][0].register_report_hook(lambda r: spent.append(timed(lambda: hook(r))))
         run.run_steps(0.5)
         hook.close()
     print(f"  {sum(spent[1:]) / run.seconds:.2%}, after {spent[0]:.1f} s to import TensorBoard")

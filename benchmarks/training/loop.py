@@ -7,40 +7,47 @@ import math
 import time
 
 import torch
+from torch import nn
 
-from .contestants import Contestant
-from .tasks import Task
+from .contestants import WARM_UP, Contestant
+from .task import Judge, Task
 
-WARM_UP = 0.05
 # The contestants take turns, so that a change in the machine's speed meets all of them alike.
 TURNS = 20
 
 
 class Training:
-    """One model with its optimizer, its batches and its own random state."""
+    """One model with its optimizers, its batches and its own random state."""
 
     def __init__(self, task: Task, contestant: Contestant, rate: float, seed: int) -> None:
         torch.manual_seed(seed)
         self.task, self.contestant, self.model = task, contestant, task.model()
-        self.optimizers = contestant.make(self.model, rate)
-        self.peaks = [(group, group["lr"]) for o in self.optimizers for group in o.param_groups]
-        self.batches, self.random_state = torch.Generator().manual_seed(seed), torch.get_rng_state()
-        self.seconds, self.steps = 0.0, 0
+        self.players = [self.model] if task.players == 1 else list(self.model)
+        steps = task.steps // task.players
+        self.optimizers = [contestant.make(player, rate, steps) for player in self.players]
+        groups = [group for own in self.optimizers for o in own for group in o.param_groups]
+        is_scheduled = task.scheduled and contestant.scheduled
+        self.peaks = [(group, group["lr"]) for group in groups if is_scheduled]
+        self.batches = task.batches(self.model, torch.Generator().manual_seed(seed))
+        self.random_state, self.seconds, self.steps = torch.get_rng_state(), 0.0, 0
 
     def step(self, share: float) -> None:
         """`share` is how much of the run is over. Drawing the batch is not timed."""
-        for group, peak in self.peaks if self.contestant.scheduled else ():
+        for group, peak in self.peaks:
             group["lr"] = peak * min(share / WARM_UP, (1 - share) / (1 - WARM_UP))
-        loss = functools.partial(self.task.loss, self.model, *self.task.batch(self.batches))
         torch.set_rng_state(self.random_state)
+        turn = self.steps % self.task.players
+        backward = functools.partial(self._backward, self.players[turn], next(self.batches))
         start = time.process_time()
         if self.contestant.closure:
-            self.optimizers[0].step(loss)
+            self.optimizers[turn][0].step(backward)
         else:
-            loss().backward()
-            for optimizer in self.optimizers:
+            backward()
+            for optimizer in self.optimizers[turn]:
                 optimizer.step()
-                optimizer.zero_grad()
+        if self.task.after_step:
+            with torch.no_grad():
+                self.task.after_step(self.model)
         self.seconds, self.steps = self.seconds + time.process_time() - start, self.steps + 1
         self.random_state = torch.get_rng_state()
 
@@ -55,12 +62,25 @@ class Training:
             self.step(self.seconds / seconds)
         return self
 
-    def held_out_loss(self) -> float:
-        for optimizer in self.optimizers:
-            if hasattr(optimizer, "eval"):  # Schedule-Free puts its averaged weights in place.
-                optimizer.eval()
-        loss = self.task.held_out_loss(self.model)
-        return math.inf if math.isnan(loss) else loss
+    @torch.no_grad()
+    def judged(self, judge: Judge | None = None) -> float:
+        """By default the task's own judge. Schedule-Free is judged at its averaged weights."""
+        averaging = [o for own in self.optimizers for o in own if hasattr(o, "eval")]
+        for item in (self.model, *averaging):
+            item.eval()
+        torch.manual_seed(0)  # Some judges draw noise.
+        value = (judge or self.task.judge)(self.model)
+        for item in (self.model, *averaging):
+            item.train()
+        return math.inf if math.isnan(value) else value
+
+    def _backward(self, player: nn.Module, batch: tuple) -> torch.Tensor:
+        player.zero_grad()
+        loss = self.task.loss(self.model, *batch)
+        loss.backward()
+        if self.task.clip:
+            nn.utils.clip_grad_norm_(player.parameters(), self.task.clip)
+        return loss
 
 
 def race(pacer: Training, others: list[Training]) -> None:

@@ -1,58 +1,64 @@
-"""The races' results, kept on disk so that a table can be filled in several sittings."""
+"""The comparisons' results, kept on disk so that a table can be filled in several sittings."""
 
 from __future__ import annotations
 
 import json
 import statistics
-from collections import defaultdict
+from typing import Literal
 
-from ..workloads import CACHE
 from .contestants import CONTESTANTS
-from .loop import Training
-from .tasks import MAIN, TASKS
+from .runs import FOLDER
+from .tasks import FIRST, SET_ASIDE, TASKS, TUNED_ON
 
-FOLDER = CACHE / "training"
-
-
-def save(task: str, seed: int, runs: dict[str, Training], rates: dict[str, float]) -> None:
-    """The first run is the pacer, and the others' figures are ratios to its."""
-    (pacer_name, pacer), *others = runs.items()
-    loss, step_time = pacer.held_out_loss(), pacer.seconds / pacer.steps
-    for name, run in others:
-        result = {
-            "ratio": run.held_out_loss() / loss,
-            "step_cost": run.seconds / run.steps / step_time,
-            "rate": rates[name],
-            "pacer": {"name": pacer_name, "loss": loss, "rate": rates[pacer_name]},
-        }
-        (FOLDER / f"race-{task}-{name}-{seed}.json").write_text(json.dumps(result))
-        print(task, name, seed, result, flush=True)
+Equal = Literal["steps", "time"]
+GROUPS = {"the first seven": FIRST, "those tuned on": TUNED_ON, "those set aside": SET_ASIDE}
 
 
-def medians(key: str = "ratio") -> dict[str, dict[str, float]]:
-    """By contestant and then by task, over the seeds."""
-    found: dict = defaultdict(dict)
+def save(equal: Equal, task: str, contestant: str, seed: int, result: dict) -> None:
+    (FOLDER / f"{equal}-{task}-{contestant}-{seed}.json").write_text(json.dumps(result))
+    print(task, contestant, seed, result, flush=True)
+
+
+def load(equal: Equal) -> dict[str, dict[str, list[dict]]]:
+    """By contestant and then by task, a result for each seed."""
+    found: dict = {}
     for name in CONTESTANTS:
         for task in TASKS:
-            files = FOLDER.glob(f"race-{task}-{name}-*.json")
-            if values := [json.loads(file.read_text())[key] for file in files]:
-                found[name][task] = statistics.median(values)
+            if files := list(FOLDER.glob(f"{equal}-{task}-{name}-*.json")):
+                found.setdefault(name, {})[task] = [json.loads(file.read_text()) for file in files]
     return found
 
 
-def table() -> str:
-    """Held-out loss over the pacer's, and in brackets the time of a step over the pacer's."""
-    ratios, costs, main = medians(), medians("step_cost"), [task.__name__ for task in MAIN]
-    rows = [["Task", *ratios], ["---"] * (len(ratios) + 1)]
+def median(seeds: list[dict], key: str = "score") -> float:
+    return statistics.median(result[key] for result in seeds)
+
+
+def _cell(seeds: list[dict]) -> str:
+    """The median, in bold if it loses, and in brackets the worst seed."""
+    form, tie = ("+.1f", 0) if seeds[0]["measure"] == "POINTS" else (".3f", 1)
+    scores = median(seeds), max(result["score"] for result in seeds)
+    middle, worst = (format(score, form).replace("inf", "never") for score in scores)
+    cell = f"**{middle}**" if scores[0] > tie else middle
+    cell += f" ({worst})" if len(seeds) > 1 else ""
+    for key, label in (("forgetting", "old task"), ("step_cost", "step")):
+        cell += f", {label} {median(seeds, key):.2f}" if key in seeds[0] else ""
+    return cell
+
+
+def _mean(own: dict[str, list[dict]], tasks: dict) -> str:
+    """Of the tasks that are judged by a ratio of losses."""
+    if not own.keys() >= tasks.keys():
+        return ""
+    ratios = [median(own[task]) for task in tasks if own[task][0]["measure"] == "LOSS"]
+    return f"{statistics.geometric_mean(ratios):.3f}"
+
+
+def table(equal: Equal) -> str:
+    found = load(equal)
+    rows = [["Task", *found]]
     for task in TASKS:
-        cells = [
-            f"{own[task]:.3f} ({costs[name][task]:.1f})" if task in own else ""
-            for name, own in ratios.items()
-        ]
-        rows += [[task, *cells]] if any(cells) else []
-    means = [
-        f"{statistics.geometric_mean(map(own.get, main)):.3f}" if own.keys() >= set(main) else ""
-        for own in ratios.values()
-    ]
-    rows.append(["Geometric mean of the first 7", *means])
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+        rows.append([task, *(_cell(own[task]) if task in own else "" for own in found.values())])
+    for label, tasks in GROUPS.items():
+        rows.append([f"Geometric mean of {label}", *(_mean(own, tasks) for own in found.values())])
+    rows.insert(1, ["---"] * len(rows[0]))
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows if any(row[1:]))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -10,14 +12,18 @@ MINILM = "sentence-transformers/all-MiniLM-L{}-v2"
 INTENTS = 77
 
 
+def dense(*widths: int, activation: type[nn.Module] = nn.ReLU) -> nn.Sequential:
+    pairs = [(nn.Linear(a, b), activation()) for a, b in itertools.pairwise(widths)]
+    return nn.Sequential(*itertools.chain(*pairs))[:-1]
+
+
 def mlp() -> nn.Module:
     hidden = [(nn.Linear(a, b), nn.ReLU(), nn.Dropout(0.1)) for a, b in ((784, 256), (256, 128))]
     return nn.Sequential(*hidden[0], *hidden[1], nn.Linear(128, 10))
 
 
 def regressor() -> nn.Module:
-    hidden = nn.Linear(10, 64), nn.SiLU(), nn.Linear(64, 64), nn.SiLU()
-    return nn.Sequential(*hidden, nn.Linear(64, 1))
+    return dense(10, 64, 64, 1, activation=nn.SiLU)
 
 
 class LSTM(nn.Module):
