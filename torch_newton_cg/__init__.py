@@ -5,7 +5,7 @@ from .autograd.inexact import InexactObjective
 from .core.errors import ConvergenceWarning
 from .core.report import Status, StepReport
 from .monitoring.tensorboard import TensorBoardHook
-from .optimizer.newton_cg import NewtonCG
+from .optimizer.newton_cg import NewtonCG, NewtonCGW
 from .optimizer.problem import FiniteSum
 from .training.fitting import fit
 from .training.path import PathResult, fit_path
@@ -21,6 +21,7 @@ __all__ = [
     "FitResult",
     "InexactObjective",
     "NewtonCG",
+    "NewtonCGW",
     "PathResult",
     "Status",
     "StepReport",

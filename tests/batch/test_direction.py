@@ -95,19 +95,32 @@ def test_masked_weights_stay(bare, epochs_before):
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
-@pytest.mark.filterwarnings("ignore:lr=")
 def test_steps_too_small_for_half_precision_add_up(dtype):
     ends = []
     for own in (dtype, torch.float32):
         p = nn.Parameter(torch.full((3,), 256.0, dtype=own))
-        optimizer = NewtonCG([p], lr=1e-3)
+        optimizer = NewtonCG([p], rate=0.05)
         for _ in range(500):
             p.grad = torch.ones_like(p)
             optimizer.step()
-            optimizer.param_groups[0]["lr"] *= 0.99
         ends.append(p.detach())
     assert (ends[1] < 250).all()
     assert torch.equal(ends[0], ends[1].to(dtype))
+
+
+@pytest.mark.parametrize("shape", [(1, 3, 32, 32), (3, 48, 48)])
+def test_an_image_is_not_rotated(shape):
+    image, vector = nn.Parameter(torch.zeros(shape)), nn.Parameter(torch.zeros(shape).flatten())
+    optimizer = NewtonCG([image, vector], betas=(0.0, 0.0))
+    for gradient in torch.randn(3, *shape):
+        step = step_with(optimizer, gradient, gradient.flatten())
+    torch.testing.assert_close(step, -gradient.sign(), atol=0.05, rtol=0)
+
+
+def test_eps_is_a_floor_under_the_gradients_size():
+    p = nn.Parameter(torch.zeros(2, dtype=torch.float64))
+    step = step_with(NewtonCG([p], eps=1e-3), p.new_tensor([1.0, 1e-5]))
+    torch.testing.assert_close(step, p.new_tensor([-1.0, -0.01]), atol=0, rtol=1e-3)
 
 
 def test_a_sparse_gradient_gives_the_dense_ones_step():

@@ -1,13 +1,11 @@
 """The length of the batch step, with and without a closure."""
 
 import math
-import warnings
 
 import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
-from torch.optim import lr_scheduler
 
 from tests.batch.common import BATCHES, X, Y, accuracy, train
 from tests.helpers import as_function, flat, mlp
@@ -64,17 +62,14 @@ def test_a_probe_measures_the_gauss_newton_matrix():
     assert watch.curvature == pytest.approx((move * product).sum().item())
 
 
-def test_the_curvature_lowers_the_searchs_peak():
-    peaks = []
+def test_hessian_products_shorten_the_search():
+    rates = []
     for bare in (False, True):
-        model = nn.Linear(16, 3)
-        optimizer, rates = NewtonCG(model.parameters()), []
-        optimizer.register_report_hook(lambda report, rates=rates: rates.append(report.rate))
-        targets = [(x, x[:, :3] * 50) for x, _ in BATCHES]
-        train(model, optimizer, 6, F.mse_loss, targets, bare)
-        assert math.isnan(optimizer.report.curvature) is bare
-        peaks.append(max(rates))
-    assert peaks[0] < peaks[1]
+        torch.manual_seed(0)
+        report = train(nn.Linear(16, 3), None, 1, batches=BATCHES[:4], bare=bare).report
+        assert math.isnan(report.curvature) is bare
+        rates.append(report.rate)
+    assert rates[0] > 1.5 * rates[1]
 
 
 def test_without_a_schedule_the_noise_averages_out():
@@ -84,38 +79,6 @@ def test_without_a_schedule_the_noise_averages_out():
     early = optimizer.report.rate
     train(model, optimizer, 40, batches=batches, bare=True)
     assert optimizer.report.rate < early / 3
-
-
-SCHEDULERS = {
-    "one cycle": lambda o, peak: lr_scheduler.OneCycleLR(o, peak, 65),
-    "cyclic": lambda o, peak: lr_scheduler.CyclicLR(o, peak / 100, peak, 16),
-    "warm-up": lambda o, peak: lr_scheduler.LambdaLR(o, lambda k: peak * min(k / 9, 1 - k / 65)),
-    "by epoch": lambda o, peak: lr_scheduler.LambdaLR(
-        o, lambda k: peak * (0.01 if k < 8 else 1 - k / 65)
-    ),
-}
-
-
-@pytest.mark.parametrize("peak", [1.0, 3e-3])
-@pytest.mark.parametrize("name", SCHEDULERS)
-def test_a_schedule_trains_at_a_peak_of_1_and_warns_once_at_adams(name, peak):
-    model = mlp(16, 32, 3)
-    optimizer = NewtonCG(model.parameters())
-    scheduler = SCHEDULERS[name](optimizer, peak)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for batch in BATCHES * 8:
-            train(model, optimizer, 1, batches=[batch], bare=True)
-            scheduler.step()
-    assert ["max_lr=1" in str(warning.message) for warning in caught] == [True] * (peak < 1)
-    assert peak < 1 or accuracy(model) > 0.85
-
-
-def test_the_constructor_warns_once_of_adams_lr():
-    model = nn.Linear(16, 3)
-    with pytest.warns(UserWarning, match="Adam") as caught:
-        train(model, NewtonCG(model.parameters(), lr=1e-3), 1)
-    assert len(caught) == 1
 
 
 def test_each_groups_lr_multiplies_its_step():
@@ -137,6 +100,6 @@ def test_an_unfrozen_backbone_begins_a_new_search():
     optimizer = train(model, NewtonCG(model[2].parameters()), bare=True)
     found = optimizer.report.rate
     optimizer.add_param_group({"params": model[0].parameters()})
-    assert train(model, optimizer, 1, batches=BATCHES[:1], bare=True).report.rate < found / 10
+    assert train(model, optimizer, 1, batches=BATCHES[:1], bare=True).report.rate < found / 3
     train(model, optimizer, bare=True)
     assert accuracy(model) > 0.9

@@ -69,7 +69,7 @@ def test_the_batch_step_logs_what_it_knows(tmp_path, bare):
     tags = set(events.Tags()["scalars"])
     assert ({"batch/curvature", "progress/loss"} <= tags) is not bare
     assert not any(math.isnan(point.value) for tag in tags for point in events.Scalars(tag))
-    for name in ("rate", "gradient_noise"):
+    for name in ("rate", "rate_min", "rate_max", "gradient_noise"):
         points = events.Scalars(f"batch/{name}")
         assert [point.step for point in points[-2:]] == [310, 320]
         expected = [getattr(reports[point.step - 1], name) for point in points]

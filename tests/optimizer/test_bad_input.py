@@ -65,7 +65,11 @@ def test_wrong_data(outputs, loss_fn, data, message, tuned):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"lr": 0}, "lr"),
+        ({"lr": -1}, "lr"),
+        ({"eps": -1}, "eps"),
+        ({"rate": 0}, "rate"),
+        ({"rate": (1e-2, 1e-3)}, "lowest, highest"),
+        ({"rate": "auto"}, "rate"),
         ({"lr": math.nan}, "lr"),
         ({"weight_decay": -1}, "weight_decay"),
         ({"tol": "1e-4"}, "tol"),
@@ -87,8 +91,9 @@ def test_wrong_options_fail_at_construction(options, message):
 def test_what_newton_cg_cannot_train_is_refused():
     with pytest.raises(TypeError, match="view_as_real"):
         NewtonCG(nn.Linear(2, 2, dtype=torch.cfloat).parameters())
-    with pytest.raises(ValueError, match="A group sets eps"):
-        NewtonCG([{"params": nn.Linear(2, 2).parameters(), "eps": 1e-8}])
+    for name, value in {"lr": 0, "rate": 0.1, "maximize": True}.items():
+        with pytest.raises(ValueError, match=name):
+            fit(nn.Linear(3, 2), F.cross_entropy, (X, LABELS), **{name: value})
     with pytest.raises(TypeError, match="float32"):
         fit(nn.Linear(3, 2).half(), F.cross_entropy, (X.half(), LABELS))
     model = nn.Linear(3, 2)

@@ -1,6 +1,7 @@
 """Whatever a release has saved or pickled opens whole, and goes on training."""
 
 import copy
+import math
 import pickle
 import shutil
 import subprocess
@@ -9,19 +10,25 @@ from pathlib import Path
 
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 import torch.nn.functional as F
 from torch import nn
+from torch.distributed.checkpoint.state_dict import (
+    get_optimizer_state_dict,
+    set_optimizer_state_dict,
+)
 
 import torch_newton_cg
 from tests.helpers import flat, run
 from tests.releases import stored
 from tests.releases.stored import CLASSES, GRID
-from torch_newton_cg import Status, fit
+from torch_newton_cg import NewtonCG, Status, fit
 from torch_newton_cg.optimizer.state import FORMAT_VERSION, KEY
 from torch_newton_cg.training import checkpoint
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 PICKLES = pickle.loads((FIXTURES / "pickles_f1a2604.pkl").read_bytes())
+LATER_PICKLES = pickle.loads((FIXTURES / "pickles_ce363ba.pkl").read_bytes())
 RENAMED = {"inverse_debt": "rows_spent", "retreat": "x"}
 
 
@@ -36,6 +43,13 @@ def assert_holds(whole, part):
         assert torch.equal(whole, part)
     else:
         assert repr(whole) == repr(part)  # NaN is equal to itself.
+
+
+def kept(state_dict):
+    """The run, without the two records that format 6 has joined into `control`."""
+    state = state_dict[KEY]["state"]
+    batch = {k: v for k, v in (state.get("batch") or {}).items() if k not in ("rate", "schedule")}
+    return state | {"batch": batch} if batch else state
 
 
 def in_format_2(state):
@@ -54,7 +68,7 @@ def test_state_dicts_of_every_format_open_whole_and_go_on(name, version):
     model.load_state_dict(saved["model"])
     optimizer.load_state_dict(saved["optimizer"])
     loaded = optimizer.state_dict()[KEY]["state"]
-    assert_holds(in_format_2(loaded) if version < 3 else loaded, saved["optimizer"][KEY]["state"])
+    assert_holds(in_format_2(loaded) if version < 3 else loaded, kept(saved["optimizer"]))
     (report,) = run(optimizer, objective, 1)
     assert report.iteration == 3
     if version == 1 and name in ("blocks", "eigenbasis"):  # Their solves have become looser.
@@ -62,7 +76,7 @@ def test_state_dicts_of_every_format_open_whole_and_go_on(name, version):
         run(fresh_optimizer, stored.objective(name, fresh))
         run(optimizer, objective, 5)
         torch.testing.assert_close(flat(model), flat(fresh), atol=2e-3, rtol=0)
-    else:
+    elif version not in (4, 5) or name != "batches":  # Their search for the rate begins again.
         torch.testing.assert_close(flat(model), saved["next"], atol=1e-4, rtol=0)
 
 
@@ -75,7 +89,55 @@ def test_a_saved_batch_step_opens_whole_and_goes_on(version):
     assert_holds(optimizer.state_dict()["state"], saved["optimizer"]["state"])
     before = flat(model)
     optimizer.step(stored.objective("batch loop", model, step=2))
-    torch.testing.assert_close(flat(model) - before, saved["next"] - before, atol=1e-6, rtol=0.01)
+    step, expected = flat(model) - before, saved["next"] - before
+    if version < 6:  # The rate is another.
+        assert F.cosine_similarity(step, expected, dim=0) > 0.5
+    else:
+        torch.testing.assert_close(step, expected, atol=1e-6, rtol=0.01)
+
+
+def network_loss(model):
+    return F.cross_entropy(model(GRID), CLASSES) + 0.005 * flat(model).square().sum()
+
+
+@pytest.mark.parametrize("source", ["optimizer", "state_dict"])
+@pytest.mark.parametrize("name", ["searching network", "settled network", "network at a small lr"])
+@pytest.mark.filterwarnings("ignore:lr has not risen")
+def test_a_released_network_trains_on(name, source):
+    saved = pickle.loads(LATER_PICKLES[name])
+    model, optimizer = saved["model"], saved["optimizer"]
+    if source == "state_dict":
+        optimizer = NewtonCG(model.parameters())
+        optimizer.load_state_dict(saved["state_dict"])
+    assert_holds(optimizer.state_dict()["state"], saved["state_dict"]["state"])
+    last, before, weight = optimizer.report, network_loss(model), model[0].weight
+    origin = weight.detach() - optimizer.state[weight]["displacement"]
+    assert math.isnan(last.rate_max)
+    stored.bare_steps(model, optimizer, [last.iteration])
+    if name != "searching network":
+        assert optimizer.report.step_length == pytest.approx(last.step_length, rel=0.1)
+        torch.testing.assert_close(optimizer.state[weight]["origin"], origin.flatten())
+    stored.bare_steps(model, optimizer, range(last.iteration + 1, 400))
+    assert network_loss(model) < before
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_a_released_distributed_checkpoint_loads_with_missing_keys_allowed(tmp_path):
+    saved = pickle.loads(LATER_PICKLES["settled network"])
+    model, old = saved["model"], saved["state_dict"]
+    names = [name for name, _ in model.named_parameters()]
+    states = {names[place]: state for place, state in old["state"].items()}
+    groups = [old["param_groups"][0] | {"params": names}]
+    dcp.save({"state": states, "param_groups": groups}, checkpoint_id=tmp_path)
+
+    optimizer = NewtonCG(model.parameters())
+    template = get_optimizer_state_dict(model, optimizer)
+    planner = dcp.DefaultLoadPlanner(allow_partial_load=True)
+    dcp.load(template, checkpoint_id=tmp_path, planner=planner)
+    set_optimizer_state_dict(model, optimizer, template)
+    assert torch.equal(optimizer.state[model[0].weight]["momentum"], states["0.weight"]["momentum"])
+    stored.bare_steps(model, optimizer, [120])
+    assert optimizer.report.rate == pytest.approx(saved["optimizer"].report.rate, rel=0.1)
 
 
 def test_a_released_batch_loop_goes_on_with_bare_steps():
@@ -139,7 +201,8 @@ def test_pickled_results_keep_their_values(file):
     result, path, classifier = (pickle.loads(pickles[n]) for n in ("fit", "path", "classifier"))
     assert result.status is result.history[-1].status is Status.CONVERGED
     assert result.loss == pytest.approx(fit_grid().loss, rel=1e-5)
-    assert (path.best_weight_decay, path.best_l1, result.kernels) == (0.1, 0, "torch")
+    assert (path.best_weight_decay, path.best_l1) == (0.1, 0)
+    assert result.kernels == ("avx512" if "ce363ba" in file.name else "torch")
     assert path.results[0].loss == pytest.approx(result.loss, rel=1e-5)
     assert classifier.score(GRID.numpy(), CLASSES.numpy()) > 0.75
     coefficients = classifier.coef_.copy()
@@ -153,6 +216,17 @@ def test_pickled_statuses_parts_and_names_are_todays():
     assert pickle.loads(PICKLES["parts"]).items() <= stored.every_part().items()
     assert pickle.loads(PICKLES["names"]).items() <= vars(torch_newton_cg).items()
     assert all(status.value.encode() not in pickle.dumps(status) for status in Status)
+
+
+def test_pickled_estimators_and_losses_still_compute():
+    regressor, classifier, losses = (
+        pickle.loads(LATER_PICKLES[name]) for name in ("regressor", "cross-validation", "losses")
+    )
+    assert regressor.score(GRID.numpy(), stored.SCORES.numpy()) > 0.8
+    assert classifier.score(GRID.numpy(), CLASSES.numpy()) > 0.75
+    assert pickle.loads(LATER_PICKLES["parts"]).items() <= stored.every_part().items()
+    for loss in losses.values():
+        assert loss(GRID, torch.ones_like(GRID)) == type(loss)()(GRID, torch.ones_like(GRID))
 
 
 def test_a_pickled_hook_logs(tmp_path, monkeypatch):

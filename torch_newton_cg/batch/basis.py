@@ -39,11 +39,14 @@ class Basis(NamedTuple):
     vectors: Tensor  # Q, of shape (matrices, size, rank).
     sketch: Tensor  # The running mean of `G'GQ`.
 
-    def refresh(self) -> None:
-        """One step of subspace iteration."""
+    def refresh(self, unrotated: Tensor) -> None:
+        """One step of subspace iteration. The matrices that are flagged get no rotation instead."""
         largest = self.sketch.abs().amax((1, 2), keepdim=True)
         scaled = self.sketch / largest.clamp(min=torch.finfo(largest.dtype).tiny)
         vectors = torch.linalg.qr(scaled.add_(self.vectors, alpha=TIE_BREAK)).Q
+        size, rank = vectors.shape[1:]
+        neutral = torch.eye(size, dtype=vectors.dtype, device=vectors.device) if size == rank else 0
+        vectors = torch.where(unrotated[:, None, None], neutral, vectors)
         self.sketch.copy_(self.sketch @ (self.vectors.mT @ vectors))
         self.vectors.copy_(vectors)
 

@@ -11,8 +11,9 @@ from torch import Tensor
 from .basis import Basis
 from .block import Block, Workspace
 from .cadence import is_due
+from .displacement import folded, signs_for
 from .layout import Layout
-from .scalars import TINY, Number, beside, is_on_host, where
+from .scalars import TINY, Number, beside, is_on_host
 from .sharded import cut, is_sharded, local, padded
 
 # Every second gradient enters the bases' running means, with this weight.
@@ -23,13 +24,21 @@ LARGEST_MOVE = 2.0
 # record of which have had one starts afresh this often, so that a mask can begin mid-run.
 USE_WINDOW = 100
 REFRESH_EVERY = 20  # Steps between two improvements of the bases, once the first few are past.
+# Rotated steps against a clamp or a rescaling come to rest in the wrong place. So before each
+# refresh we check whether a matrix's norm has changed since the last step, by more than this share.
+# One that was edited at most of the recent checks is not rotated.
+EDIT_TOLERANCE, EDIT_WEIGHT = 1e-6, 0.25
 
 
 @dataclass(frozen=True)
 class Update:
     """The numbers that all buckets share in one step."""
 
-    rate: Number
+    length: Number  # The step's length for each unit of a group's lr.
+    decay_length: Number  # The same for decoupled weight decay.
+    calm: Number  # From 1, for Nesterov's momentum, to 0 for the plain kind.
+    scales_tables: bool
+    measures: bool  # Whether to find the descent.
     scale: Number  # It shrinks a gradient that is a spike.
     floor: Number  # Entries of the gradient far below this count as round-off.
     valid: Number  # 1, or a tensor that is 0 if the gradient is not finite.
@@ -50,7 +59,8 @@ class Bucket:
         workspace: Workspace,
     ) -> None:
         self.parameters, self.layout, self.group, self.state = parameters, layout, group, state
-        self.workspace, self.stride, self.dtype = workspace, layout.stride, layout.state_dtype
+        self.workspace, self.dtype = workspace, layout.state_dtype
+        self.signs = signs_for(layout.shape, like=state["origin"])
         self.bases = {
             side: Basis(state[side], state[f"{side}_sketch"]) for side in layout.rotated_sides
         }
@@ -62,6 +72,8 @@ class Bucket:
         """Each parameter's gradient, with that of the L2 penalty."""
         found: list[Any] = [p.grad for p in self.parameters]
         gradients = self._padded([g.to_dense() if g.is_sparse else g for g in found])
+        if group["maximize"]:
+            gradients = list(torch._foreach_neg(gradients))
         if not group["weight_decay"] or group["decoupled_weight_decay"]:
             return gradients
         weights = self._padded(self.parameters)
@@ -69,48 +81,61 @@ class Bucket:
 
     def slope(self, gradients: list[Tensor]) -> Tensor:
         """An estimate of the gradient's inner product with the displacement."""
-        sample = torch.cat([g[:: self.stride] for g in gradients] if self.stride > 1 else gradients)
-        slope = torch.dot(sample.flatten().to(self.dtype), self.state["displacement"].view(-1))
-        return slope * self.stride if self.stride > 1 else slope
+        displacement = self._folded_weights().sub_(self.state["origin"])
+        return torch.dot(folded(gradients, self.signs), displacement)
 
     def update(
         self, gradients: list[Tensor], step: int, group: dict[str, Any], shared: Update
-    ) -> None:
-        """Add the gradients to the state, and move the parameters."""
+    ) -> Tensor | None:
+        """Add the gradients to the state, and move the parameters.
+
+        If it is to be measured, returns the descent: `-g'u` for the step u at a length of 1.
+        """
         momentum, mean_square = self.state["momentum"], self.state["mean_square"]
         (block, pieces, squares), valid = self._work(), beside(shared.valid, momentum)
         torch._foreach_copy_(pieces, gradients)
         if isinstance(shared.scale, Tensor) or shared.scale < 1:
             block.matrices.mul_(beside(shared.scale, momentum)).nan_to_num_(0.0, 0.0, 0.0)
         self._note_use(block.matrices, step, valid)
-        refreshes = is_due(step, per_doubling=4, longest=REFRESH_EVERY)
+        refreshes = self._refreshes(step)
+        if refreshes and step > 1:
+            self._note_edits(valid)
         block.rotate(SKETCH_WEIGHT * valid if refreshes or step % 2 == 0 else None)
 
         # These weights give running means that are unbiased from the first step on.
         beta1, beta2 = map(float, group["betas"])
-        floor = torch.as_tensor(beside(shared.floor**2 + TINY, momentum), dtype=self.dtype)
+        floor = shared.floor**2 + float(group["eps"]) ** 2 + TINY
+        floor = torch.as_tensor(beside(floor, momentum), dtype=self.dtype)
         torch.addcmul(floor, block.whole, block.whole, out=squares)
         momentum.lerp_(block.whole, (1 - beta1) / (1 - beta1**step) * valid)
         mean_square.lerp_(squares, (1 - beta2) / (1 - beta2**step) * valid)
-        block.whole.lerp_(momentum, beta1**2)  # As in Nesterov's method, lean to the new gradient.
-        self._normalise(block, squares)
+        # As in Nesterov's method, lean to the new gradient, unless that would feed a swing.
+        block.whole.lerp_(momentum, beside(1 - (1 - beta1**2) * shared.calm, momentum))
+        self._normalise(block, squares, shared.scales_tables)
 
-        length = beside(shared.rate, momentum) * (-float(group["lr"]) * valid)
-        self._move(block.matrices, pieces, length, group)
-        if self.bases and refreshes:
+        descent = None
+        if shared.measures:
+            stack = torch.cat(gradients) if len(gradients) > 1 else gradients[0]
+            products = squares.view(-1)[: stack.numel()].view(block.matrices.shape)
+            descent = torch.mul(stack.reshape(products.shape), block.matrices, out=products).sum()
+        self._move(block.matrices, pieces, group, shared)
+        if refreshes:
             self._refresh(valid)
+        if self._refreshes(step + 1):
+            self.state["norm"].lerp_(self._norms(), valid)
+        return descent
 
-    def direction(self) -> list[Tensor]:
+    def direction(self, scales_tables: bool) -> list[Tensor]:
         """Each parameter's step at a rate of 1, as past batches alone would give it."""
         block, pieces, spare = self._work()
         block.whole.copy_(self.state["momentum"])
-        self._normalise(block, spare)
+        self._normalise(block, spare, scales_tables)
         return list(torch._foreach_neg(pieces))
 
-    def forget(self, condition: Number) -> None:
-        """Drop the momentum and the displacement if the condition holds."""
-        for name in ("momentum", "displacement"):
-            self.state[name].mul_(beside(where(condition, 0.0, 1.0), self.state[name]))
+    def restart(self) -> None:
+        """Drop the momentum, and measure the displacement from here."""
+        self.state["momentum"].zero_()
+        self.state["origin"].copy_(self._folded_weights())
 
     def _work(self) -> tuple[Block, list[Tensor], Tensor]:
         """An empty block, a view of it in each parameter's shape, and a spare tensor like it."""
@@ -126,31 +151,29 @@ class Bucket:
         self._kept = work if self.workspace.keeps(whole) else None
         return work
 
-    def _normalise(self, block: Block, spare: Tensor) -> None:
+    def _normalise(self, block: Block, spare: Tensor, scales_tables: bool) -> None:
         """Turn a rotated gradient into an update of the matrices."""
         block.whole.mul_(torch.rsqrt(self.state["mean_square"], out=spare))
         block.whole.clamp_(-LARGEST_MOVE, LARGEST_MOVE)
         block.rotate_back()
-        if "scale" in self.state:
+        if scales_tables and "scale" in self.state:
             block.matrices.mul_(self.state["scale"])
         if not self.all_used:
             block.matrices.mul_(self.state["used"].view(torch.uint8))
 
     def _move(
-        self, matrices: Tensor, pieces: list[Tensor], length: Number, group: dict[str, Any]
+        self, matrices: Tensor, pieces: list[Tensor], group: dict[str, Any], shared: Update
     ) -> None:
-        """Add `length * matrices` to the parameters. `pieces` are views of `matrices`."""
-        displacement = self.state["displacement"].view(len(matrices), -1, matrices.shape[2])
-        remainder = self.state.get("remainder")
+        """Move the parameters against `matrices`. `pieces` are views of `matrices`."""
+        remainder, lr = self.state.get("remainder"), float(group["lr"]) * shared.valid
         decay = group["weight_decay"] if group["decoupled_weight_decay"] else 0.0
         if decay or remainder is not None:
             weights = torch.cat(self._padded(self.parameters)).reshape(matrices.shape)
-        matrices.mul_(length)
+        matrices.mul_(beside(-lr * shared.length, matrices))
         if decay:
-            displacement.mul_(1 + length * decay)
-        displacement.add_(matrices[:, :: self.stride] if self.stride > 1 else matrices)
-        if decay:
-            matrices.add_(weights.to(self.dtype) * (length * decay))
+            shrink = beside(lr * shared.decay_length * decay, matrices)
+            matrices.sub_(weights.to(self.dtype) * shrink)
+            self.state["origin"].mul_(1 - shrink)  # The decay is no part of the displacement.
         if remainder is not None:  # Keep what half precision rounds away, for the next step.
             remainder.add_(matrices)
             matrices.copy_((weights + remainder).to(weights.dtype)).sub_(weights)
@@ -167,14 +190,29 @@ class Bucket:
             used.bitwise_or_(matrices.bool().view(torch.uint8))
             self.all_used = is_on_host(used) and bool(used.min())
 
+    def _refreshes(self, step: int) -> bool:
+        return bool(self.bases) and is_due(step, per_doubling=4, longest=REFRESH_EVERY)
+
+    def _note_edits(self, valid: Number) -> None:
+        last = self.state["norm"]
+        edited = ((self._norms() - last).abs() > EDIT_TOLERANCE * last).to(self.dtype)
+        self.state["edited"].lerp_(edited, EDIT_WEIGHT * valid)
+
+    def _norms(self) -> Tensor:
+        return torch.stack(torch._foreach_norm(self._padded(self.parameters), 2, self.dtype))
+
+    def _folded_weights(self) -> Tensor:
+        return folded(self._padded(self.parameters), self.signs)
+
     def _refresh(self, valid: Number) -> None:
         """Improve the bases, and carry the momentum over to them."""
         changed = [self.state["momentum"], *(t for basis in self.bases.values() for t in basis)]
         kept = [(t, t.clone()) for t in changed if isinstance(valid, Tensor)]
         momentum = Block(self.state["momentum"], self.layout, self.bases)
         momentum.rotate_back()
+        unrotated = (self.state["edited"] > 0.5) | self.layout.is_image
         for basis in self.bases.values():
-            basis.refresh()
+            basis.refresh(unrotated)
         momentum.rotate()
         for tensor, old in kept:  # A step that was skipped must change nothing.
             torch.where(valid > 0, tensor, old, out=tensor)

@@ -28,10 +28,11 @@ class Guard:
     def admit(self, norm: Number) -> tuple[Number, Guard]:
         """The factor for a gradient of this norm, which is 0 if the norm is not finite."""
         finite = norm < math.inf
+        counts = finite & (norm > 0)  # After many zeros, any gradient would look like a spike.
         usual = where(self.usual_norm > 0, self.usual_norm, norm)
         kept = smaller(norm, SPIKE * usual)
         guard = Guard(
-            usual_norm=where(finite, running_rms(usual, kept, USUAL_WEIGHT), self.usual_norm),
+            usual_norm=where(counts, running_rms(usual, kept, USUAL_WEIGHT), self.usual_norm),
             skipped=self.skipped + where(finite, 0.0, 1.0),
             skipped_in_a_row=where(finite, 0.0, self.skipped_in_a_row + 1),
             warned=self.warned,

@@ -9,22 +9,23 @@ import torch
 from torch import Tensor
 
 from .basis import extra_coordinates, first_vectors
-from .scalars import TINY
+from .displacement import folded, signs_for
+from .scalars import TINY, Number, larger
 
 # A matrix with this many rows, and this many times more rows than columns, is taken for an
 # embedding table. A batch uses few of its rows, and a rotation would mix their very uneven scales.
 TABLE_ROWS, TABLE_RATIO = 1024, 8
-# The displacement is kept for evenly spaced rows: at least this many numbers, and at least every
-# 16th row. It serves only to estimate one inner product.
-SAMPLED_NUMBERS, LONGEST_STRIDE = 2**13, 16
-# Rates are in units of the weights, and those of most networks are about this large. Larger ones
-# get longer steps, up to this many times.
-USUAL_WEIGHT, LARGEST_SCALE = 0.05, 10.0
+# Rates are in units of the weights, and those of most layers are about this large.
+USUAL_WEIGHT = 0.05
+SHORT_VECTOR = 2**13
+# A tensor of three or more axes, with this many times more columns than rows, is no layer's kernel.
+# It is taken for an image or a prompt, whose gradient has too low a rank to give a basis.
+IMAGE_RATIO = 512
 
 
-def weight_scale(tensor: Tensor) -> Tensor:
-    size = torch.linalg.vector_norm(tensor.detach().float()) / math.sqrt(tensor.numel())
-    return (size / USUAL_WEIGHT).clamp(1.0, LARGEST_SCALE)
+def table_scale(size: Number) -> Number:
+    """How much longer the steps of a table are, if its entries have this root mean square."""
+    return larger(size / USUAL_WEIGHT, 1.0) ** 0.5
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Layout:
 
     @classmethod
     def of(cls, tensor: Tensor) -> Layout:
-        is_short = tensor.ndim == 1 and len(tensor) <= SAMPLED_NUMBERS
+        is_short = tensor.ndim == 1 and len(tensor) <= SHORT_VECTOR
         return cls(() if is_short else tuple(tensor.shape), tensor.dtype, tensor.device)
 
     @property
@@ -57,6 +58,11 @@ class Layout:
         return len(self.shape) > 1 and rows > max(TABLE_ROWS, TABLE_RATIO * columns)
 
     @property
+    def is_image(self) -> bool:
+        rows, columns = self.matrix
+        return len(self.shape) > 2 and columns > IMAGE_RATIO * rows
+
+    @property
     def rotated_sides(self) -> dict[str, int]:
         """The length of each side that has a basis."""
         rows, columns = self.matrix
@@ -71,12 +77,6 @@ class Layout:
         left, right = (extra_coordinates(sides.get(side, 0)) for side in ("left", "right"))
         return rows + left, columns + right
 
-    @property
-    def stride(self) -> int:
-        """Every `stride`-th row is in the displacement."""
-        longest = min(LONGEST_STRIDE, self.matrix[0])
-        return min(max(math.prod(self.shape) // SAMPLED_NUMBERS, 1), longest)
-
     def new_state(self, tensor: Tensor) -> dict[str, Tensor]:
         """Each of these is stacked along its first axis."""
         count = 1 if self.shape else len(tensor)
@@ -84,15 +84,16 @@ class Layout:
         state = {
             "momentum": zeros,
             "mean_square": zeros + TINY,
-            "displacement": zeros.new_zeros(tensor[:: self.stride].shape),
+            "origin": folded([tensor], signs_for(self.shape, like=zeros)),
         }
         for side, size in self.rotated_sides.items():
             state[side] = first_vectors(size, like=zeros)
             state[f"{side}_sketch"] = torch.zeros_like(state[side])
         if self.is_table:
-            state["scale"] = weight_scale(tensor).view(1, 1, 1)
+            state["scale"] = table_scale(tensor.to(zeros).square().mean().sqrt()).view(1, 1, 1)
         if self.rotated_sides:
             state["used"] = zeros.new_zeros(count, *self.matrix, dtype=torch.bool)
+            state["norm"], state["edited"] = zeros.new_zeros(1), zeros.new_zeros(1)
         if self.dtype != self.state_dtype:
             state["remainder"] = zeros.new_zeros(count, *self.matrix)
         return state

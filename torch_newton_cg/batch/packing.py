@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from .block import Workspace
 from .bucket import Bucket
+from .displacement import folded, signs_for
 from .layout import Layout
 from .sharded import like_parameter, local, padded, shard_groups
 
@@ -100,4 +102,14 @@ def _checked_state(parameter: Tensor, layout: Layout, saved: dict[str, Any]) -> 
                 "another model or another sharding. Start a new NewtonCG."
             )
         state[name] = found.to(state[name])
+    if "displacement" in saved:
+        state["origin"] = _origin_before(padded(parameter), local(saved["displacement"]), layout)
     return state
+
+
+def _origin_before(weights: Tensor, sample: Tensor, layout: Layout) -> Tensor:
+    """Up to format 5, the state held the displacement of evenly spaced rows instead."""
+    origin = weights.to(layout.state_dtype, copy=True)
+    stride = min(max(math.prod(layout.shape) // 2**13, 1), 16, layout.matrix[0])
+    origin[::stride] -= stride * sample
+    return folded([origin], signs_for(layout.shape, like=origin))

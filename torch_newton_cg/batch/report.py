@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from torch import Tensor
@@ -25,10 +25,12 @@ _CONSTANT_FIELDS = {
 @saved_as("batch_report")
 @dataclass(frozen=True, kw_only=True, eq=False)
 class BatchReport(StepReport):
-    """A `StepReport` with three more fields. What a step cannot know is NaN.
+    """A `StepReport` with five more fields. What a step cannot know is NaN.
 
     Attributes:
         rate: The step that was chosen, before `lr` multiplies it. It compares with Adam's `lr`.
+        rate_min: The bound below which the rate could not go in this step.
+        rate_max: The bound above which it could not go.
         curvature: The Gauss-Newton matrix's last measured `u'Gu`, for the step u at a rate of 1.
         gradient_noise: The share of the gradient's squared norm that is noise, from 0 to 1.
     """
@@ -36,6 +38,9 @@ class BatchReport(StepReport):
     rate: float
     curvature: float
     gradient_noise: float
+    # A plain default would be a class attribute, and hide a value that is not read yet.
+    rate_min: float = field(default_factory=lambda: math.nan)
+    rate_max: float = field(default_factory=lambda: math.nan)
 
     @classmethod
     def deferred(cls, **values: Any) -> BatchReport:
@@ -54,7 +59,10 @@ class BatchReport(StepReport):
         return vars(self).setdefault(name, unread.pop(name).item())
 
     def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {item.name: getattr(self, item.name) for item in fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"rate_min": math.nan, "rate_max": math.nan} | state)
 
     def __eq__(self, other: object) -> bool:
         """Unlike floats, two reports that both hold a NaN are equal."""

@@ -30,6 +30,14 @@ def smaller(a: Number, b: Number) -> Number:
     return where(a < b, a, b)
 
 
+def larger(a: Number, b: Number) -> Number:
+    return where(a > b, a, b)
+
+
+def clamped(value: Number, lowest: Number, highest: Number) -> Number:
+    return smaller(larger(value, lowest), highest)
+
+
 def running_rms(old: Number, new: Number, weight: Number) -> Number:
     """A running root mean square, in which the newest value has this weight."""
     return ((1 - weight) * old * old + weight * new * new) ** 0.5

@@ -22,6 +22,11 @@ def local(tensor: Any) -> Tensor:
     return tensor if tensor.ndim else tensor[None]
 
 
+def whole(tensor: Any) -> Tensor:
+    """All ranks must call it."""
+    return tensor.full_tensor() if is_sharded(tensor) else tensor
+
+
 def padded(tensor: Any) -> Tensor:
     """This rank's part, with zeros added to give it the same shape on all ranks."""
     part = local(tensor)

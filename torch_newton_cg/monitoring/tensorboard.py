@@ -32,7 +32,7 @@ SECTIONS = {
 }
 BATCH_SECTIONS = {
     "progress": ("loss", "grad_norm"),
-    "batch": ("rate", "curvature", "gradient_noise"),
+    "batch": ("rate", "rate_min", "rate_max", "curvature", "gradient_noise"),
     "solver": ("step_length", "accepted"),
 }
 BATCH_EVERY = 10  # Batch steps are many and short, so after the first few only a share is logged.

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batch.cadence import is_due
+from ..batch.rate.schedule import longest_newton_step
 from ..batch.report import BatchReport
 from ..batch.sharded import is_sharded, local, shard_groups, total
 from ..batch.step import BatchState, BatchStep
@@ -23,13 +23,10 @@ from ..core.report import Status
 from ..core.vectors import dot, norm
 from ..method.state import Progress, RunState
 from .closures import Gradients
-from .groups import check_options, device_of
+from .groups import check_groups, device_of, needs_batch_step
 from .newton_step import NewtonStep
 from .recognition import Witness, careful_rate, suits_newton
 from .state import State
-
-# A probe of the curvature costs about two steps. It comes at steps 2, 4, 8, ..., then this often.
-PROBE_EVERY = 64
 
 
 @dataclass(frozen=True)
@@ -42,10 +39,9 @@ class BatchLoop:
 
     def take(self, closure: Callable[[], Any] | None, state: State) -> tuple[Any, State]:
         """The closure's loss, and the new state."""
-        for group in self.step.groups:
-            check_options(group)
+        check_groups(self.step.groups)
         was_fixed = state.history.loss is not None and self.newton.batches == "auto"
-        if closure is not None and was_fixed:
+        if closure is not None and was_fixed and not needs_batch_step(self.step.groups):
             try:
                 return self._newton_step(closure, state)
             except ClosureChanged:
@@ -80,14 +76,16 @@ class BatchLoop:
             and (state.witness is not None or state.history.wants_look(batch.steps))
             and suits_newton(parameters, groups)
         )
-        # The first step has no direction yet. It finds out whether a probe would be safe.
-        probes = batch.can_probe and is_due(batch.steps + 1, 1, PROBE_EVERY)
+        # A probe of the curvature costs about two steps and helps most at the start, so it comes at
+        # each power of 2. The first step has no direction yet, and finds out if a probe is safe.
+        probes = batch.can_probe and (batch.steps + 1).bit_count() == 1
         probes = probes and self._passes_left(state) >= 2 and not any(map(is_sharded, parameters))
         if not (looks or probes) or not parameters:
             loss = _detached(run())
             return loss, self._take(state, loss)
         has_direction = probes and batch.steps and any(group["lr"] for group in groups)
-        watch = Watch(parameters, self.step.direction if has_direction else None, looks)
+        direction = functools.partial(self.step.direction, batch) if has_direction else None
+        watch = Watch(parameters, direction, looks)
         loss = watch.run(run)
         if isinstance(loss, float) and math.isnan(loss):  # The closure has returned nothing.
             loss = watch.loss
@@ -146,7 +144,9 @@ class BatchLoop:
             raise
 
     def _newton_step(self, closure: Callable[[], Any], state: State) -> tuple[Tensor, State]:
-        return replace(self.newton, batches="only fixed").take(closure, self.step.groups, state)
+        groups = self.step.groups
+        longest = longest_newton_step(groups, state.first_lr)
+        return replace(self.newton, batches="only fixed").take(closure, groups, state, longest)
 
     def _passes_left(self, state: State) -> float:
         return (self.newton.max_passes or math.inf) - state.run[Progress].passes
@@ -166,7 +166,9 @@ class BatchLoop:
             grad_norm=outcome.grad_norm,
             accepted=outcome.accepted,
             rate=outcome.rate,
-            step_length=outcome.rate * batch.schedule.lr,
+            rate_min=outcome.bounds[0],
+            rate_max=outcome.bounds[1],
+            step_length=outcome.step_length,
             curvature=batch.curvature,
             gradient_noise=batch.gradient_noise,
             cg_iterations=products,
@@ -175,7 +177,13 @@ class BatchLoop:
         history = state.history if state.history.loss is None else replace(state.history, loss=None)
         run = RunState([progress])
         return State(
-            seed=state.seed, tol=state.tol, run=run, history=history, report=report, batch=batch
+            seed=state.seed,
+            tol=state.tol,
+            first_lr=state.first_lr,
+            run=run,
+            history=history,
+            report=report,
+            batch=batch,
         )
 
 

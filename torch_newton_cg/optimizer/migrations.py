@@ -2,7 +2,8 @@
 
 Version 2 added fields whose defaults are right for version 1. Version 3 splits one "memory" into a
 record for each part. Version 4 added the batch step's state, which earlier runs do without.
-Version 5 added fields whose defaults are right for version 4.
+Version 5 added fields whose defaults are right for version 4. Version 6 has a new rule for the
+batch step's rate; `batch/packing.py` converts each parameter's own state for it.
 """
 
 from __future__ import annotations
@@ -10,6 +11,9 @@ from __future__ import annotations
 from dataclasses import fields
 from typing import Any, ClassVar
 
+from ..batch.rate.control import RateControl
+from ..batch.rate.schedule import ADAM_SIZED, Schedule
+from ..batch.rate.slope_rule import SlopeRule
 from ..core.records import encode
 from ..tracing.task import Task
 
@@ -25,8 +29,40 @@ _MEMORY_FIELDS = {
 
 def migrated(state: dict[str, Any], version: int) -> dict[str, Any]:
     """`state` is in its saved form, and is left unchanged."""
-    if version >= 3:
-        return state
+    state = state if version >= 3 else _with_records(state)
+    if version < 6 and state.get("batch"):
+        return state | {"batch": _with_rate_control(state["batch"])}
+    return state
+
+
+def _with_rate_control(batch: dict[str, Any]) -> dict[str, Any]:
+    """The run goes on at its rate, which `lr` goes on multiplying.
+
+    The search begins again if it had not ended, or if the old rule had let the rate run away.
+    """
+    batch = dict(batch)
+    rate, old = batch.pop("rate"), batch.pop("schedule")
+    schedule = Schedule(
+        lr=old["lr"],
+        highest_lr=old["peak"],
+        peak=max(old["peak"], ADAM_SIZED),
+        scheduled=old["scheduled"],
+    )
+    value = float(rate["value"])
+    # The weights are not at hand, so the ceiling comes from the rate that was found for them.
+    settled = SlopeRule(
+        level=value,
+        first=value,
+        ceiling=2 * value,
+        in_layers=1.0,
+        steps=float(batch["steps"]),
+        noisy_steps=float(old["constant_steps"]),
+    )
+    rule = settled if not rate["searching"] and 1e-8 < value < 1 else None
+    return batch | {"control": encode(RateControl(schedule=schedule, rule=rule))}
+
+
+def _with_records(state: dict[str, Any]) -> dict[str, Any]:
     state = dict(state)
     memory = {"trail": None} | state.pop("memory")
     records = {

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable
 from dataclasses import fields, replace
@@ -15,7 +14,7 @@ from torch.utils.hooks import RemovableHandle
 
 from ..autograd.inexact import InexactObjective
 from ..batch.packing import Packing
-from ..batch.schedule import advice_for
+from ..batch.rate.schedule import largest
 from ..batch.step import BatchStep
 from ..core.checks import check_count, check_non_negative, check_positive
 from ..core.report import Status, StepReport
@@ -28,7 +27,7 @@ from ..method.state import Progress
 from ..method.system import Preconditioner
 from .batch_loop import BatchLoop
 from .closures import Gradients
-from .groups import BATCH_OPTIONS, BETAS, check_group, device_of
+from .groups import BATCH_OPTIONS, BETAS, check_honoured, check_new_group, device_of
 from .migrations import upgraded_optimizer
 from .newton_step import NewtonStep
 from .objectives import CHANGING
@@ -54,12 +53,19 @@ class NewtonCG(Optimizer):
     it takes the batch step, and replaces Adam.
 
     Args:
-        params: Parameters or groups. A group may set any of the next four options.
-        lr: It multiplies the batch step. For Newton-CG the groups' largest is the longest step
-            length, the paper's t_max. A group at 0 does not move.
-        weight_decay: The L2 penalty.
-        decoupled_weight_decay: Shrink the weights directly instead, as AdamW does. Batch step only.
+        params: Parameters or groups. A group may set any option up to `decoupled_weight_decay`.
+        lr: It multiplies the rate that the batch step chooses. But if its peak is below 0.05 it is
+            Adam's, and the rate stays within a factor of 4 of it. For Newton-CG the groups' largest
+            is the longest step length, the paper's t_max. A group at 0 does not move.
         betas: The decay of the batch step's two running means, as in Adam.
+        eps: A floor under the root of the batch step's mean squares. None is needed.
+        weight_decay: The L2 penalty.
+        amsgrad, capturable, differentiable: Adam's options. They must be False.
+        foreach, fused: Adam's choices of a kernel. They have no effect.
+        maximize: Climb the gradient. Batch step only.
+        decoupled_weight_decay: Shrink the weights directly instead, as AdamW does. Batch step only.
+        rate: The batch step's rate, or the `(lowest, highest)` that it may choose. `lr` then
+            always multiplies it.
         tol: The relative optimality gap `(f - f*) / |f|` at which the run has converged.
         seed: For the samples. The default is torch's initial seed, as set by `manual_seed`.
         max_passes: A budget on `report.passes` that is never overrun.
@@ -73,11 +79,19 @@ class NewtonCG(Optimizer):
     def __init__(
         self,
         params: ParamsT,
-        lr: float = 1.0,
-        *,
-        weight_decay: float = 0.0,
-        decoupled_weight_decay: bool = False,
+        lr: float | Tensor = 1.0,
         betas: tuple[float, float] = BETAS,
+        eps: float = 0.0,
+        weight_decay: float = 0.0,
+        amsgrad: bool = False,
+        *,
+        foreach: bool | None = None,
+        maximize: bool = False,
+        capturable: bool = False,
+        differentiable: bool = False,
+        fused: bool | None = None,
+        decoupled_weight_decay: bool = False,
+        rate: float | tuple[float, float] | None = None,
         tol: float = 1e-6,
         seed: int | None = None,
         max_passes: float | None = None,
@@ -91,9 +105,12 @@ class NewtonCG(Optimizer):
         damping: Damping | None = None,
         max_cg_iterations: int | None = None,
     ) -> None:
-        check_positive("lr", float(lr) if isinstance(lr, Tensor) else lr)
+        check_non_negative("lr", float(lr) if isinstance(lr, Tensor) else lr)
         check_non_negative("weight_decay", weight_decay)
         check_non_negative("tol", tol)
+        check_honoured(
+            {"amsgrad": amsgrad, "capturable": capturable, "differentiable": differentiable}
+        )
         seed = torch.initial_seed() if seed is None else seed
         check_count("seed", seed, least=0)
         if max_passes is not None:
@@ -111,16 +128,19 @@ class NewtonCG(Optimizer):
             damping=damping,
             max_cg_iterations=max_cg_iterations,
         )
-        self._state = State(seed=int(seed) % 2**63, tol=float(tol))
         self._reset_unsaved()
         defaults = {
-            "lr": float(lr),
+            "lr": lr if isinstance(lr, Tensor) else float(lr),
             "weight_decay": float(weight_decay),
             "decoupled_weight_decay": decoupled_weight_decay,
             "betas": betas,
+            "eps": eps,
+            "maximize": maximize,
+            "rate": rate,
         }
         super().__init__(params, defaults)
-        self._check_peak(max(float(group["lr"]) for group in self.param_groups))
+        first_lr = largest(self.param_groups, "lr")
+        self._state = State(seed=int(seed) % 2**63, tol=float(tol), first_lr=first_lr)
 
     @classmethod
     def paper(cls, params: ParamsT, lr: float = 1.0, **options: Any) -> NewtonCG:
@@ -162,9 +182,11 @@ class NewtonCG(Optimizer):
             return step(closure)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
+        if self.param_groups and isinstance(param_group, dict):  # It may have changed since.
+            param_group.setdefault("rate", self.param_groups[0]["rate"])
         super().add_param_group(param_group)
         try:
-            check_group(self.param_groups[-1])
+            check_new_group(self.param_groups[-1], self.param_groups[:-1])
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
@@ -212,16 +234,15 @@ class NewtonCG(Optimizer):
     def _reset_unsaved(self) -> None:
         self._report_hooks: OrderedDict[int, Callable[[StepReport], object]] = OrderedDict()
         self._packing, self._gradients = Packing(), Gradients()
-        self._has_warned_of_lr = False
 
     def _step(self, given: Any) -> Any:
         is_objective = isinstance(given, FiniteSum | InexactObjective)
         if not (is_objective or callable(given) or given is None):
             raise TypeError(f"step() takes a closure, a FiniteSum or nothing, not {type(given)}.")
         newton = NewtonStep(self._parts, **self._options)
-        loop = BatchLoop(
-            BatchStep(self.param_groups, self.state, self._packing), self._gradients, newton
-        )
+        groups = self.param_groups
+        batch_step = BatchStep(groups, self.state, self._packing, self._state.first_lr)
+        loop = BatchLoop(batch_step, self._gradients, newton)
         if given is None and loop.is_asked_for_states():
             return loop.step.create_states()
         # A run that an earlier release began with Newton steps on its batches goes on with them.
@@ -229,13 +250,11 @@ class NewtonCG(Optimizer):
         if is_objective or goes_on or self._parts or newton.batches == "fixed":
             if given is None:
                 raise TypeError(NO_CLOSURE)
-            loss, self._state = newton.take(given, self.param_groups, self._state)
+            loss, self._state = newton.take(given, groups, self._state, largest(groups, "lr"))
         else:
             loss, self._state = loop.take(given, self._state)
 
-        if self._state.batch:
-            self._check_peak(self._state.batch.schedule.known_peak)
-        elif self.state:
+        if self.state and not self._state.batch:
             self.state.clear()
             self._packing = Packing()
         assert self._state.report is not None
@@ -243,10 +262,26 @@ class NewtonCG(Optimizer):
             hook(self._state.report)
         return loss
 
-    def _check_peak(self, lr: float) -> None:
-        if not self._has_warned_of_lr and (advice := advice_for(lr)):
-            self._has_warned_of_lr = True
-            warnings.warn(advice, stacklevel=3)
+
+class NewtonCGW(NewtonCG):
+    """`NewtonCG` with decoupled weight decay, 0.01 by default. It replaces AdamW.
+
+    With Adam's `lr` a step shrinks the weights by `lr * weight_decay`, as AdamW's does. Otherwise
+    the step's length takes the place of `lr`. It takes all of `NewtonCG`'s other keywords.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1.0,
+        betas: tuple[float, float] = BETAS,
+        eps: float = 0.0,
+        weight_decay: float = 0.01,
+        amsgrad: bool = False,
+        **options: Any,
+    ) -> None:
+        options = {"decoupled_weight_decay": True} | options
+        super().__init__(params, lr, betas, eps, weight_decay, amsgrad, **options)
 
 
 def resume(optimizer: NewtonCG, state_dict: dict[str, Any], fingerprint: str | None) -> None:

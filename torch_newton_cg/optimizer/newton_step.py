@@ -34,18 +34,23 @@ class NewtonStep:
     batches: str
     max_passes: float | None
 
-    def take(self, given: Any, groups: list[dict[str, Any]], state: State) -> tuple[Tensor, State]:
-        """The loss at the start, and the new state. After an error the parameters are restored."""
+    def take(
+        self, given: Any, groups: list[dict[str, Any]], state: State, longest: float
+    ) -> tuple[Tensor, State]:
+        """The loss at the start, and the new state. After an error the parameters are restored.
+
+        `longest` is the longest step length.
+        """
         if any(is_lazy(p) for group in groups for p in group["params"]) and callable(given):
             with torch.enable_grad(), Tape(lambda _: None, (), lambda *_: None):
                 given()  # The first forward pass creates a lazy module's parameters.
-        decays, max_step = read_groups(groups)
+        decays = read_groups(groups)
         parameters = FlatParameters(list(decays))
         original = parameters.read()
         noisy = hasattr(self.parts.get("line_search"), "eps_f")
         try:
             with opened(given, parameters.tensors, state.history, self.batches, noisy) as objective:
-                loss, state = self._iterate(objective, state, decays, max_step)
+                loss, state = self._iterate(objective, state, decays, longest)
             return original.new_tensor(loss), state
         except BaseException:
             parameters.write(original)

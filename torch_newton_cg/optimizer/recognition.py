@@ -19,15 +19,16 @@ from ..core.flat import FlatParameters
 from ..core.records import saved_as
 from ..core.vectors import dot, norm
 from ..method.line_search import ROUND_OFF_ULPS
+from .groups import needs_batch_step
 
 # Evidence that a closure is a fixed function: a loss that repeats the last step's earns one point,
 # one that does not costs two. A batch loop thus needs many repeats in a row to count as fixed.
 REPEAT_SCORE, CHANGE_SCORE, SCORE_RANGE = 1, -2, (-20, 3)
 LOOK_EVERY = 50  # Steps between two looks at a closure that has had changing batches.
 TRAPEZOID_ERROR = 0.03  # The error that is allowed in the predicted change, as a share of it.
-# A closure's first step may lower its loss by at most this share. The closure may be a curve fit,
-# whose parameters can be so small that any usual rate would ruin them.
-CAREFUL_DECREASE = 1e-4
+# A closure's first step may lower its loss by at most this share, and is at most this long. The
+# closure may be a curve fit, whose parameters can be so small that any usual rate would ruin them.
+CAREFUL_DECREASE = CAREFUL_RATE = 1e-4
 
 
 @saved_as("history")
@@ -89,12 +90,12 @@ class Witness:
 
 def careful_rate(loss: float, gradient: Tensor) -> float:
     slope = float(gradient.abs().sum())
-    return CAREFUL_DECREASE * abs(loss) / slope if loss and slope else math.inf
+    return min(CAREFUL_DECREASE * abs(loss) / slope if loss and slope else math.inf, CAREFUL_RATE)
 
 
 def suits_newton(parameters: Sequence[Tensor], groups: list[dict[str, Any]]) -> bool:
     """Whether Newton-CG could take over, should the closure be fixed."""
-    if any(group["decoupled_weight_decay"] and group["weight_decay"] for group in groups):
+    if needs_batch_step(groups):
         return False
     return len({p.device for p in parameters}) == 1 and all(
         p.dtype in (torch.float32, torch.float64) and not is_sharded(p) for p in parameters

@@ -44,6 +44,9 @@ class Loaded:
         run = state_dict.get(KEY)
         if run is None and copy is not None:
             run = torch.load(io.BytesIO(copy), map_location="cpu", weights_only=True)
+        # A rate that this optimizer was given still holds, unless the saved run had its own.
+        for saved, group in zip(saved_groups, groups, strict=False):
+            saved["rate"] = saved.get("rate") or group["rate"]
         places = (place for group in saved_groups for place in group["params"])
         parameters = (p for group in groups for p in group["params"])
         states = {

@@ -18,7 +18,7 @@ from .objectives import Objective
 from .recognition import History, Witness
 
 KEY = "newton_cg"
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 
 @saved_as("state")
@@ -28,6 +28,7 @@ class State:
 
     seed: int
     tol: float
+    first_lr: float = 1.0  # The largest that the groups had at construction.
     run: RunState = field(default_factory=RunState)
     history: History = field(default_factory=History)
     report: StepReport | None = None

@@ -109,7 +109,7 @@ class Resumable:
                 and fingerprint == Chunks(task, run.parameters.tensors).fingerprint
             ):
                 return True
-        decay = run.parameters.spread(read_groups(run.optimizer.param_groups)[0].values())
+        decay = run.parameters.spread(read_groups(run.optimizer.param_groups).values())
         total = None if losses is None else [losses[0] + float(decay @ x.square()) / 2]
         return identity.agree([saved["history"][-1]["loss"]], total, same_device=True)
 

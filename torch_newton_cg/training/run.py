@@ -10,7 +10,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..core.checks import local_path
+from ..core.checks import check_positive, local_path
 from ..core.flat import FlatParameters
 from ..core.report import Status, StepReport
 from ..linear.kernels import native
@@ -61,6 +61,7 @@ class Run:
         penalised = [p for p in trained if penalize_bias or p.ndim > 1]
         free = [p for p in trained if not penalize_bias and p.ndim <= 1]
         groups: list[dict[str, Any]] = [{"params": penalised}, {"params": free}]
+        check_positive("lr", float(options.get("lr", 1)))
         self.optimizer = (NewtonCG.paper if paper else NewtonCG)(groups, **options)
         self.parameters = FlatParameters([p for p in penalised + free if p.numel()])
         self.history: list[StepReport] = []
@@ -75,7 +76,7 @@ class Run:
         return trained if self.problem.tuned else trained | dict(self.given.named_buffers())
 
     def penalty_text(self) -> str:
-        decays = read_groups(self.optimizer.param_groups)[0].values()
+        decays = read_groups(self.optimizer.param_groups).values()
         return repr([*decays, *penalties_of(self.problem).key()])
 
     def fingerprint(self) -> str:
@@ -138,7 +139,7 @@ class Run:
 
     def _attach_optimum(self, result: FitResult, oracle: LinearOracle) -> None:
         flat, penalties = oracle.parameters, penalties_of(self.problem)
-        decays = read_groups(self.optimizer.param_groups)[0]
+        decays = read_groups(self.optimizer.param_groups)
         decay = penalties.added_to(flat.spread(decays[p] for p in flat.tensors), flat.tensors)
         l1, weights = penalties.flat_l1(flat.tensors), task_of(self.problem).weights
         optimum = Optimum(oracle.head, flat.read(), decay, l1, weights, oracle.mass)

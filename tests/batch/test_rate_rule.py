@@ -1,0 +1,93 @@
+"""The rule for the rate on made-up evidence, with no model."""
+
+from dataclasses import dataclass, replace
+
+import pytest
+import torch
+from torch import nn
+
+from tests.batch.common import train
+from tests.helpers import mlp
+from torch_newton_cg.batch.displacement import folded, signs_for
+from torch_newton_cg.batch.rate import control
+from torch_newton_cg.batch.rate.protocol import Evidence, Limits
+from torch_newton_cg.batch.rate.scale import Scale
+from torch_newton_cg.batch.rate.slope_rule import SlopeRule
+
+NETWORK = Scale(first=1e-3, ceiling=0.02, in_layers=1.0)
+NOISE = Evidence(slope=1.0, steps=1, share=1.0, is_scheduled=True, noise=1.0, fading=1.0)
+
+
+def after(steps, rule=None, **changes):
+    rule = rule or SlopeRule.start(NETWORK, Limits())
+    for _ in range(steps):
+        rule = rule.after(replace(NOISE, **changes), Limits())
+        assert rule.bounds[0] <= rule.rate <= rule.bounds[1]
+    return rule
+
+
+def test_a_slope_that_stays_negative_ends_at_the_ceiling():
+    assert after(10_000, slope=-1e4).rate == pytest.approx(NETWORK.ceiling)
+
+
+def test_a_slope_that_stays_positive_lowers_the_rate_only_as_a_fourth_root():
+    early = after(1000, slope=1e4)
+    assert early.rate > NETWORK.first / 20
+    assert after(15_000, early, slope=1e4).rate == pytest.approx(early.rate / 2, rel=0.01)
+
+
+def test_a_model_of_tables_keeps_its_highest_rate():
+    top = after(10, SlopeRule.start(replace(NETWORK, in_layers=0.0), Limits()), slope=-1.0)
+    assert after(1000, top).rate >= top.rate > NETWORK.first
+
+
+@pytest.mark.parametrize(("noise", "share"), [(0.0, 1.0), (1.0, 0.1)])
+def test_with_no_schedule_only_noise_decays_the_rate(noise, share):
+    rate = after(9900, slope=-1e4, noise=noise, is_scheduled=False).rate
+    assert rate == pytest.approx(share * NETWORK.ceiling, rel=1e-3)
+
+
+@pytest.mark.parametrize("idle", [{"slope": 0.0}, {"share": 0.0}])
+def test_steps_that_tell_nothing_do_not_age_the_rule(idle):
+    waited = after(3000, is_scheduled=False, **idle)
+    assert after(20, waited, slope=-1.0).rate == pytest.approx(after(20, slope=-1.0).rate)
+
+
+def test_the_ceiling_fades_with_the_gradients_but_not_to_zero():
+    top = after(500, slope=-100.0)
+    assert after(1, top, slope=-1.0, fading=0.5).rate == pytest.approx(NETWORK.ceiling / 2)
+    assert after(1, top, slope=-1.0, fading=0.0).rate > NETWORK.ceiling / 100
+
+
+def test_a_large_model_starts_low_and_has_a_low_ceiling():
+    small, large = (Scale.of(list(mlp(n, n, n).parameters())) for n in (64, 3000))
+    assert large.first == pytest.approx(4.7e-4, rel=0.02)
+    assert small.first > 5 * large.first
+    assert small.ceiling == pytest.approx(0.4 / (3 * 64) ** 0.5, rel=0.02)
+    assert Scale.of(list(nn.Linear(64, 64).parameters())).ceiling == 10
+
+
+def test_another_rule_can_take_its_place(monkeypatch):
+    @dataclass(frozen=True)
+    class Halving:
+        rate: float
+        bounds = (0.0, 1.0)
+
+        def after(self, evidence, limits):
+            return Halving(self.rate / 2)
+
+    monkeypatch.setattr(control, "start_rule", lambda scale, limits: Halving(0.5))
+    assert train(mlp(16, 8, 3), epochs=1).report.rate == 2**-8
+
+
+@pytest.mark.parametrize("rows", [512, 2048])
+def test_the_folded_displacement_is_shorter_and_misses_no_row(rows):
+    signs = signs_for((rows, 256), like=torch.ones(1))
+    for row in (0, 1, 77, rows - 1):
+        gradient, displacement = torch.zeros(2, rows, 256)
+        gradient[row], displacement[row] = torch.randn(2, 256)
+        short = [folded([tensor], signs) for tensor in (gradient, displacement)]
+        assert len(short[0]) == 2**15
+        torch.testing.assert_close(torch.dot(*short), (gradient * displacement).sum())
+    shared = folded([torch.ones(rows, 256)], signs)
+    assert shared.square().sum() == rows * 256
