@@ -83,7 +83,7 @@ def test_a_scheduler_may_bring_its_own_peak(name, peak):
     adams, _ = scheduled_run(Adam, lambda optimizer: SCHEDULERS[name](optimizer, 3e-3))
     loss, reports = scheduled_run(NewtonCG, scheduler)
     assert loss < 1.02 * adams
-    assert max(report.step_length for report in reports) < min(0.05, 4.001 * peak)
+    assert max(report.step_length for report in reports) < min(0.11, 4.001 * peak)
 
 
 @pytest.mark.parametrize("peak", [1.0, 1e-2])
@@ -93,7 +93,7 @@ def test_a_loop_may_begin_at_lr_0_and_set_lr_itself(peak):
     for step, batch in enumerate(BATCHES * 25):
         optimizer.param_groups[0]["lr"] = peak * min(step / 100, 1)
         length = train(model, optimizer, 1, batches=[batch], bare=True).report.step_length
-        assert length < (0.02 if step < 5 else 0.06)
+        assert length < (0.02 if step < 5 else 0.11)
     assert accuracy(model) > 0.9
 
 
@@ -101,11 +101,20 @@ def test_adams_lr_behind_a_constructor_at_1_draws_one_warning_whose_advice_works
     def noam(optimizer):
         return lr_scheduler.LambdaLR(optimizer, lambda k: 0.01 * min(k / 8, (8 / (k + 1)) ** 0.5))
 
-    with pytest.warns(UserWarning, match="rate=1") as caught:
-        scheduled_run(NewtonCG, noam)
+    with pytest.warns(UserWarning, match="rate=2") as caught:
+        crawling, _ = scheduled_run(NewtonCG, noam)
     assert len(caught) == 1
     adams, _ = scheduled_run(lambda p: Adam(p, 1.0), noam)
-    assert scheduled_run(lambda p: NewtonCG(p, rate=1), noam)[0] < 1.02 * adams
+    advised, _ = scheduled_run(lambda p: NewtonCG(p, rate=2), noam)
+    assert crawling - advised > 0.8 * (crawling - adams) > 0.4
+
+
+def test_a_warm_up_from_a_tiny_lr_in_the_constructor_reaches_its_peak():
+    model = mlp(16, 32, 3)
+    optimizer = NewtonCG(model.parameters(), lr=1e-6)
+    for step, batch in enumerate(BATCHES * 2):
+        optimizer.param_groups[0]["lr"] = lr = 3e-3 * (step + 1) / 16
+        assert lr <= train(model, optimizer, 1, batches=[batch], bare=True).report.step_length
 
 
 @BOTH

@@ -15,7 +15,9 @@ from torch_newton_cg.batch.rate.scale import Scale
 from torch_newton_cg.batch.rate.slope_rule import SlopeRule
 
 NETWORK = Scale(first=1e-3, ceiling=0.02, in_layers=1.0)
-NOISE = Evidence(slope=1.0, steps=1, share=1.0, is_scheduled=True, noise=1.0, fading=1.0)
+NOISE = Evidence(
+    slope=1.0, steps=1, share=1.0, is_scheduled=True, noise=1.0, steadiness=0.0, fading=1.0
+)
 
 
 def after(steps, rule=None, **changes):
@@ -28,6 +30,12 @@ def after(steps, rule=None, **changes):
 
 def test_a_slope_that_stays_negative_ends_at_the_ceiling():
     assert after(10_000, slope=-1e4).rate == pytest.approx(NETWORK.ceiling)
+
+
+def test_steady_progress_doubles_the_ceiling_only_while_it_lasts():
+    steady = after(10_000, slope=-1e4, noise=0.0, steadiness=1.0)
+    assert steady.rate == pytest.approx(2 * NETWORK.ceiling)
+    assert after(30, steady, slope=-1e4).rate == pytest.approx(NETWORK.ceiling, rel=1e-3)
 
 
 def test_a_slope_that_stays_positive_lowers_the_rate_only_as_a_fourth_root():

@@ -51,8 +51,8 @@ def test_a_warm_up_by_epochs_gives_no_long_step(first_factor):
     for _ in range(6):
         train(model, optimizer, 5, bare=True)
         scheduler.step()
-    assert max(lengths[:40]) < 0.05 * first_factor
-    assert max(lengths) < 0.05
+    assert max(lengths[:40]) < 0.1 * first_factor
+    assert max(lengths) < 0.1
     assert accuracy(model) > 0.95
 
 
@@ -104,7 +104,7 @@ def test_the_rate_stays_within_the_reported_bounds():
     optimizer = NewtonCG(model.parameters())
     optimizer.register_report_hook(reports.append)
     train(model, optimizer, 40)
-    assert all(0 <= r.rate_min <= r.rate <= r.rate_max < 0.06 for r in reports)
+    assert all(0 <= r.rate_min <= r.rate <= r.rate_max < 0.11 for r in reports)
     assert reports[-1].rate_min > 0
 
 
@@ -112,7 +112,18 @@ def messages_of(recwarn):
     return [str(warning.message) for warning in recwarn]
 
 
-def test_steps_that_are_too_long_draw_one_warning(recwarn):
+def test_gradients_that_grow_from_a_tiny_start_draw_no_warning(recwarn):
+    model = mlp(16, 32, 32, 32, 1, activation=nn.GELU)
+    for weight in model.parameters():
+        weight.data *= 0.03
+    batches = [(x, 300 * x[:, :1] * x[:, 1:2]) for x in torch.randn(80, 32, 16)]
+    train(model, None, 8, F.mse_loss, batches, bare=True)
+    assert not messages_of(recwarn)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_steps_that_are_too_long_draw_one_warning(seed, recwarn):
+    torch.manual_seed(seed)
     model = mlp(16, 32, 32, 32, 1, activation=nn.GELU)
     batches = [(x, x[:, :1]) for x, _ in BATCHES]
     train(model, NewtonCG(model.parameters(), rate=1.0), 40, F.mse_loss, batches, bare=True)

@@ -28,6 +28,9 @@ REFRESH_EVERY = 20  # Steps between two improvements of the bases, once the firs
 # refresh we check whether a matrix's norm has changed since the last step, by more than this share.
 # One that was edited at most of the recent checks is not rotated.
 EDIT_TOLERANCE, EDIT_WEIGHT = 1e-6, 0.25
+# Weights that are held at a bound ask for longer steps forever, so only this share of their slope
+# counts. A slope of exactly 0 would pass for a zero gradient.
+EDITED_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,9 @@ class Bucket:
     def slope(self, gradients: list[Tensor]) -> Tensor:
         """An estimate of the gradient's inner product with the displacement."""
         displacement = self._folded_weights().sub_(self.state["origin"])
+        if self.bases:
+            shares = torch.where(self._is_edited(), EDITED_SHARE, 1.0)
+            displacement.view(len(shares), -1).mul_(shares[:, None])
         return torch.dot(folded(gradients, self.signs), displacement)
 
     def update(
@@ -198,6 +204,9 @@ class Bucket:
         edited = ((self._norms() - last).abs() > EDIT_TOLERANCE * last).to(self.dtype)
         self.state["edited"].lerp_(edited, EDIT_WEIGHT * valid)
 
+    def _is_edited(self) -> Tensor:
+        return self.state["edited"] > 0.5
+
     def _norms(self) -> Tensor:
         return torch.stack(torch._foreach_norm(self._padded(self.parameters), 2, self.dtype))
 
@@ -210,7 +219,7 @@ class Bucket:
         kept = [(t, t.clone()) for t in changed if isinstance(valid, Tensor)]
         momentum = Block(self.state["momentum"], self.layout, self.bases)
         momentum.rotate_back()
-        unrotated = (self.state["edited"] > 0.5) | self.layout.is_image
+        unrotated = self._is_edited() | self.layout.is_image
         for basis in self.bases.values():
             basis.refresh(unrotated)
         momentum.rotate()

@@ -36,6 +36,10 @@ class GradientHistory:
         return smaller(self.agreement, 1 / (self.agreement + TINY))
 
     @property
+    def steadiness(self) -> Number:
+        return where(self.agreement > 1, 1 - self.noise, 0.0)
+
+    @property
     def fading(self) -> Number:
         return where(self.recent < self.past, self.recent / (self.past + TINY), 1.0)
 

@@ -112,7 +112,8 @@ class BatchLoop:
                 return self._hand_over(closure, watch, witness, state)
             except ClosureChanged:
                 repeats, history = False, history.refuted()
-        x, longest = flat.read(), math.inf if batch.steps else careful_rate(watch.loss, gradient)
+        x = flat.read()
+        longest = math.inf if batch.steps else careful_rate(x, watch.loss, gradient)
         state = self._take(replace(state, history=history), loss, products, longest)
         if repeats or history.wants_look(batch.steps):
             slope = dot(gradient, flat.read() - x)

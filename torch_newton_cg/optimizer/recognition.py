@@ -18,6 +18,7 @@ from ..batch.sharded import is_sharded
 from ..core.flat import FlatParameters
 from ..core.records import saved_as
 from ..core.vectors import dot, norm
+from ..method.damping import FEW_PARAMETERS
 from ..method.line_search import ROUND_OFF_ULPS
 from .groups import needs_batch_step
 
@@ -29,6 +30,7 @@ TRAPEZOID_ERROR = 0.03  # The error that is allowed in the predicted change, as 
 # A closure's first step may lower its loss by at most this share, and is at most this long. The
 # closure may be a curve fit, whose parameters can be so small that any usual rate would ruin them.
 CAREFUL_DECREASE = CAREFUL_RATE = 1e-4
+CAREFUL_CHANGE = 0.01  # If the parameters are few, it changes none by more than this share.
 
 
 @saved_as("history")
@@ -88,9 +90,11 @@ class Witness:
         return error <= round_off + TRAPEZOID_ERROR * max(abs(first), abs(slope))
 
 
-def careful_rate(loss: float, gradient: Tensor) -> float:
-    slope = float(gradient.abs().sum())
-    return min(CAREFUL_DECREASE * abs(loss) / slope if loss and slope else math.inf, CAREFUL_RATE)
+def careful_rate(x: Tensor, loss: float, gradient: Tensor) -> float:
+    slope, rate = float(gradient.abs().sum()), CAREFUL_RATE
+    if len(x) <= FEW_PARAMETERS:
+        rate = min([rate, *(CAREFUL_CHANGE * abs(value) for value in x.tolist() if value)])
+    return min(CAREFUL_DECREASE * abs(loss) / slope, rate) if loss and slope else rate
 
 
 def suits_newton(parameters: Sequence[Tensor], groups: list[dict[str, Any]]) -> bool:

@@ -23,7 +23,8 @@ start_rule = SlopeRule.start  # Another rule replaces this line.
 class RateControl:
     schedule: Schedule = field(default_factory=Schedule)
     trouble: Trouble = field(default_factory=Trouble)
-    rule: RateRule | None = None  # None until the weights have been looked at.
+    scale: Scale | None = None  # These two are None until the weights have been looked at.
+    rule: RateRule | None = None
     limits: Limits = field(default_factory=Limits)
 
     @property
@@ -43,14 +44,16 @@ class RateControl:
         return self.limits == Limits() and not self.schedule.is_adams
 
     def for_groups(self, groups: Groups, first_lr: float) -> RateControl:
-        """At the start of each step. The rule begins again if `lr` has changed its meaning."""
+        """At the start of each step. The rule begins again if Adam's `lr` has a new peak, or if
+        `lr` has changed its meaning."""
         schedule = self.schedule.after(groups, first_lr)
-        keeps_rule = schedule.is_adams == self.schedule.is_adams or not self.schedule.highest_lr
-        rule, limits = self.rule if keeps_rule else None, schedule.limits(groups[0]["rate"])
-        return RateControl(schedule=schedule, trouble=self.trouble, rule=rule, limits=limits)
+        limits = schedule.limits(groups[0]["rate"])
+        control = replace(self, schedule=schedule, limits=limits)
+        is_new = schedule.is_adams != self.schedule.is_adams or limits.adams != self.limits.adams
+        return control.started(self.scale) if is_new and self.scale else control
 
     def started(self, scale: Scale) -> RateControl:
-        return replace(self, rule=start_rule(scale, self.limits))
+        return replace(self, scale=scale, rule=start_rule(scale, self.limits))
 
     def after(
         self, slope: Number, history: GradientHistory, steps: int, reach: float
@@ -67,6 +70,7 @@ class RateControl:
             share=schedule.lr / (schedule.peak or 1.0),
             is_scheduled=schedule.scheduled,
             noise=history.noise,
+            steadiness=history.steadiness,
             fading=history.fading,
             reach=reach,
         )

@@ -22,6 +22,7 @@ class Evidence:
     share: float  # `lr` over its peak.
     is_scheduled: bool
     noise: Number  # From 0, if each gradient foretells the next, to 1.
+    steadiness: Number  # From 0, if the gradients are noise or swing, to 1 if they all agree.
     fading: Number  # The recent gradients' size over that of the whole run's, at most 1.
     # The rate at which the curvature along a step would equal the loss, or 0 if it is not known.
     reach: float = 0.0

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...core.records import saved_as
 from ..layout import Layout, table_scale
 from ..sharded import whole
 
@@ -20,9 +21,10 @@ FIRST_SHARE, LARGEST_SHARE = 0.05, 0.4
 FIRST_NORM, LARGEST_NORM = 2.0, 20.0
 # And for the rate itself. These bind on models with few parameters, which may be of any size.
 FIRST_RATE, LARGEST_RATE = 1e-2, 10.0
-SIZE_OF_ZEROS = 0.005  # It stands in for the weights' size if all are zero.
+FIRST_FROM_ZEROS = 2.5e-4  # The first rate if all weights are zero, and so have no size.
 
 
+@saved_as("scale")
 @dataclass(frozen=True)
 class Scale:
     first: float
@@ -37,12 +39,14 @@ class Scale:
         others = [p for p in parameters if p not in tables and not Layout.of(p).is_image]
         count, in_layers = _count(parameters), _count(others) / _count(parameters)
         size = _typical({p: s / table_scale(s) if p in tables else s for p, s in sizes.items()})
-        first = min(FIRST_SHARE * (size or SIZE_OF_ZEROS), FIRST_NORM / count**0.5, FIRST_RATE)
-
         layers = [p for p in others if Layout.of(p).rotated_sides]
+        is_deep = len(layers) + len(tables) > 1  # Otherwise there are no features to protect.
+        first = (FIRST_SHARE if is_deep else LARGEST_SHARE) * size or FIRST_FROM_ZEROS
+        first = min(first, FIRST_NORM / count**0.5, FIRST_RATE)
+
         # A layer that starts unusually small or large tends towards torch's default size.
         size = _typical({p: (sizes[p] * _default_size(p)) ** 0.5 for p in layers if p in sizes})
-        if not size or len(layers) + len(tables) < 2:  # There is no hidden layer to protect.
+        if not (size and is_deep):
             return cls(first, LARGEST_RATE, in_layers)
         # A model that is mostly tables learns its data by heart sooner, so it gets down to half.
         ceiling = LARGEST_SHARE * size * (1 + in_layers) / 2

@@ -47,6 +47,7 @@ class SlopeRule:
     floor: Number = 0.0
     fading: Number = 1.0
     slope: Number = 0.0  # Its running mean.
+    headway: Number = 0.0  # From 0 to 1: how steadily the recent gradients have asked for more.
     steps: Number = 0.0  # Those that told something, each counted by its share of the peak lr.
     noisy_steps: Number = 0.0  # Those with no schedule, each counted by its noise.
 
@@ -65,12 +66,15 @@ class SlopeRule:
 
     @property
     def rate(self) -> Number:
-        return smaller(self.level * self._decay, self.bounds[1])
+        # The ceiling protects features from a random walk. A rate that has reached it may double
+        # while the progress is steady, as when a value network must grow a hundredfold.
+        lift = 1 + self.headway * (self.level / self.ceiling) ** 2
+        return smaller(self.level * self._decay, self.ceiling * self.fading) * lift
 
     @property
     def bounds(self) -> tuple[Number, Number]:
         highest = self.ceiling * self.fading
-        return smaller(self.floor * self._decay, highest), highest
+        return smaller(self.floor * self._decay, highest), highest * (1 + self.headway)
 
     @property
     def _decay(self) -> Number:
@@ -85,6 +89,7 @@ class SlopeRule:
         weight = tells * where(self.steps > 0, SLOPE_WEIGHT, 1.0)
         slope = self.slope + weight * (evidence.slope - self.slope)
         shortfall = TARGET * steps / (steps + SETTLING_STEPS) - slope
+        headway = where(slope < TARGET, evidence.steadiness, 0.0)
 
         # Only layers gain from a lower rate. A table's rare rows need the highest to the end.
         floor = larger(self.floor, self.level * FLOOR_SHARE**self.in_layers)
@@ -100,6 +105,7 @@ class SlopeRule:
             floor=floor,
             fading=larger(evidence.fading, LEAST_FADING),
             slope=slope,
+            headway=self.headway + SLOPE_WEIGHT * tells * (headway - self.headway),
             steps=steps,
             noisy_steps=self.noisy_steps + (not evidence.is_scheduled) * counted * evidence.noise,
         )
