@@ -20,16 +20,16 @@ from .noisy_bowl import NoisyBowl, gap, iterations_to, moves
 from .peers import PEERS
 from .race import ours
 from .training import results
+from .training.tasks import SET_ASIDE, TUNED_ON
 
 FOLDER = Path("docs/images")
 ROWS, SEEDS = 1_000_000, range(8)
-WORST_SHOWN = 1.4
+SHOWN = 0.7, 1.4
 TRAINING_PEERS = {
-    "bare": ("NewtonCG, bare step", "o"),
-    "closure": ("NewtonCG, closure", "s"),
-    "muon": ("Muon, tuned", "^"),
-    "schedule_free": ("Schedule-Free AdamW", "x"),
-    "prodigy": ("Prodigy", "+"),
+    "bare": ("NewtonCG, no lr", "o"),
+    "adams_lr": ("NewtonCG, Adam's tuned lr", "s"),
+    "soap": ("SOAP, tuned", "^"),
+    "schedule_free": ("Schedule-Free AdamW, untuned", "x"),
 }
 METHODS = {
     "Algorithm 5.1": (NewtonCG.paper, {}),
@@ -151,22 +151,29 @@ def races(data_dir: Path) -> None:
     _save(figure, "races.png")
 
 
-def training(data_dir: Path) -> None:
-    """Held-out loss over tuned Adam's, in the last races of benchmarks.training."""
-    ratios = results.medians()
-    tasks = list(ratios["bare"])
-    figure, axes = plt.subplots(figsize=(9, 5), layout="constrained")
+def _against_adam(axes: plt.Axes, tasks: list[str], found: dict) -> None:
+    tasks = [task for task in tasks if found["bare"][task][0]["measure"] == "LOSS"]
     for place, (name, (label, marker)) in enumerate(TRAINING_PEERS.items()):
-        shown = {task: ratio for task, ratio in ratios[name].items() if task in tasks}
-        rows = [tasks.index(task) + 0.12 * (place - 2) for task in shown]
-        axes.plot(np.minimum(list(shown.values()), WORST_SHOWN), rows, marker, label=label)
+        ratios = np.clip([results.median(found[name][task]) for task in tasks], *SHOWN)
+        axes.plot(ratios, np.arange(len(tasks)) + 0.15 * (place - 1.5), marker, label=label)
     axes.axvline(1, color="black", label="Adam, tuned")
     axes.set_yticks(range(len(tasks)), tasks)
     axes.set_yticks(np.arange(len(tasks)) + 0.5, minor=True)
     axes.grid(axis="y", which="minor", color="0.9")
     axes.invert_yaxis()
-    axes.set_xlabel(f"Held-out loss over Adam's in equal time, cut at {WORST_SHOWN}. Lower wins.")
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+
+
+def training(data_dir: Path) -> None:
+    """Held-out loss over tuned Adam's, in the last runs of `benchmarks.training --equal-steps`."""
+    figure, panels = plt.subplots(1, 2, figsize=(10, 5.5), sharex=True, layout="constrained")
+    groups = {"Set aside": SET_ASIDE, "Tuned on": TUNED_ON}
+    for axes, (title, tasks) in zip(panels, groups.items(), strict=True):
+        _against_adam(axes, list(tasks), results.load("steps"))
+        axes.set_title(title)
+    cut = "cut at {} and {}".format(*SHOWN)
+    figure.supxlabel(f"Held-out loss over Adam's in equal steps, {cut}. Lower wins.", size="medium")
+    legend = panels[0].get_legend_handles_labels()
+    figure.legend(*legend, loc="outside upper center", ncols=3, frameon=False)
     _save(figure, "training.png")
 
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
-from torch.optim import Adam, AdamW, lr_scheduler
+from torch.optim import Adam, AdamW, lr_scheduler, swa_utils
 from torch.utils.data import DataLoader, TensorDataset
 
 from tests.batch.common import BATCHES, X, Y, accuracy, train
@@ -203,6 +203,21 @@ def test_groups_cannot_have_rates_of_their_own():
     model = nn.Linear(16, 3)
     with pytest.raises(ValueError, match="share one rate"):
         NewtonCG([{"params": [model.weight]}, {"params": [model.bias], "rate": 0.1}])
+    with pytest.raises(ValueError, match="share one rate"):
+        NewtonCG([{"params": [model.weight], "rate": 0.1}, {"params": [model.bias]}], rate=0.2)
+
+
+def test_a_group_that_joins_adams_groups_gets_their_lr():
+    model = nn.Linear(16, 3)
+    optimizer = NewtonCG([{"params": [model.weight], "lr": 1e-3}])
+    optimizer.add_param_group({"params": [model.bias]})
+    assert optimizer.param_groups[1]["lr"] == 1e-3
+
+
+def test_swa_may_raise_adams_lr_to_any_height():
+    scheduler = lambda optimizer: swa_utils.SWALR(optimizer, 0.05)  # noqa: E731
+    _, reports = scheduled_run(lambda p: NewtonCG(p, 0.01), scheduler)
+    assert reports[12].step_length > 0.04
 
 
 def test_an_unannounced_fixed_closure_does_not_crawl_at_adams_lr():

@@ -112,6 +112,16 @@ def messages_of(recwarn):
     return [str(warning.message) for warning in recwarn]
 
 
+def test_weights_that_rest_against_a_clamp_draw_no_warning(recwarn):
+    weights = nn.Parameter(torch.zeros(8))
+    optimizer = NewtonCG([weights], rate=0.01)
+    for _ in range(800):
+        weights.grad = torch.ones(8)
+        optimizer.step()
+        weights.data.clamp_(-0.05, 0.05)
+    assert not messages_of(recwarn)
+
+
 def test_gradients_that_grow_from_a_tiny_start_draw_no_warning(recwarn):
     model = mlp(16, 32, 32, 32, 1, activation=nn.GELU)
     for weight in model.parameters():

@@ -6,6 +6,7 @@ import pickle
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -119,6 +120,14 @@ def test_a_released_network_trains_on(name, source):
         torch.testing.assert_close(optimizer.state[weight]["origin"], origin.flatten())
     stored.bare_steps(model, optimizer, range(last.iteration + 1, 400))
     assert network_loss(model) < before
+
+
+def test_a_released_run_can_be_copied_after_a_probe_has_migrated_it():
+    saved = pickle.loads(LATER_PICKLES["settled network"])
+    model, optimizer = saved["model"], saved["optimizer"]
+    optimizer._state = replace(optimizer._state, batch=replace(optimizer._state.batch, steps=127))
+    optimizer.step(lambda: F.cross_entropy(model(GRID), CLASSES))
+    assert copy.deepcopy(optimizer).report.cg_iterations == 1
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")

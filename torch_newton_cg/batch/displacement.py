@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 FEWEST_NUMBERS = 2**15  # No sum is shorter than this.
-# The square of their sum is their count, so what all parts share is neither lost nor counted twice.
+# The first 4 add up to 2, and all 16 to 4. So if all parts are equal, the estimate is exact too.
 SIGNS = (1, 1, -1, 1, -1, 1, 1, 1, -1, -1, 1, -1, 1, 1, -1, 1)
 
 

@@ -12,7 +12,7 @@ from .scalars import TINY, Number, clamped, larger, running_rms, smaller, where
 # mean squares and of Adam's.
 RECENT_STEPS, PAST_STEPS = 100, 1000
 FIRST_STEPS = 10  # The gradient's size at the start is the largest of this many.
-# Below this agreement the gradients swing from side to side. That is over after this many steps.
+# Below this agreement the gradients swing from side to side. `calm` recovers in this many steps.
 SWINGING, CALMING_STEPS = 0.5, 100
 
 
@@ -22,7 +22,7 @@ class GradientHistory:
     """Steps whose gradient is zero or not finite are left out."""
 
     steps: Number = 0.0
-    at_start: Number = 0.0  # Three sizes of the gradient's norm.
+    at_start: Number = 0.0  # The gradient's norm: at the start, of late, and over a long time.
     recent: Number = 0.0
     past: Number = 0.0
     descent: Number = 0.0  # The mean of `-g'u`, for the step u at a rate of 1 that g led to.

@@ -18,8 +18,8 @@ TABLE_ROWS, TABLE_RATIO = 1024, 8
 # Rates are in units of the weights, and those of most layers are about this large.
 USUAL_WEIGHT = 0.05
 SHORT_VECTOR = 2**13
-# A tensor of three or more axes, with this many times more columns than rows, is no layer's kernel.
-# It is taken for an image or a prompt, whose gradient has too low a rank to give a basis.
+# A tensor of three or more axes, with this many times more columns than rows, is taken for an image
+# or a prompt. Its gradient has too low a rank to give a basis.
 IMAGE_RATIO = 512
 
 

@@ -109,7 +109,7 @@ def _checked_state(parameter: Tensor, layout: Layout, saved: dict[str, Any]) -> 
 
 def _origin_before(weights: Tensor, sample: Tensor, layout: Layout) -> Tensor:
     """Up to format 5, the state held the displacement of evenly spaced rows instead."""
-    origin = weights.to(layout.state_dtype, copy=True)
+    origin = weights.detach().to(layout.state_dtype, copy=True)
     stride = min(max(math.prod(layout.shape) // 2**13, 1), 16, layout.matrix[0])
     origin[::stride] -= stride * sample
     return folded([origin], signs_for(layout.shape, like=origin))

@@ -14,7 +14,7 @@ from torch.utils.hooks import RemovableHandle
 
 from ..autograd.inexact import InexactObjective
 from ..batch.packing import Packing
-from ..batch.rate.schedule import largest
+from ..batch.rate.schedule import ADAM_SIZED, largest
 from ..batch.step import BatchStep
 from ..core.checks import check_count, check_non_negative, check_positive
 from ..core.report import Status, StepReport
@@ -182,8 +182,11 @@ class NewtonCG(Optimizer):
             return step(closure)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        if self.param_groups and isinstance(param_group, dict):  # It may have changed since.
+        if hasattr(self, "_state") and isinstance(param_group, dict):  # After the constructor.
             param_group.setdefault("rate", self.param_groups[0]["rate"])
+            # Beside groups that all have Adam's lr, our default of 1 would change its meaning.
+            if 0 < self._state.first_lr < ADAM_SIZED <= self.defaults["lr"]:
+                param_group.setdefault("lr", self._state.first_lr)
         super().add_param_group(param_group)
         try:
             check_new_group(self.param_groups[-1], self.param_groups[:-1])

@@ -61,7 +61,7 @@ class RateControl:
         """`slope` is the gradient's inner product with the displacement."""
         assert self.rule is not None
         schedule = self.schedule
-        # By the longest steps so far, since the displacement is mostly theirs.
+        # The unit is a step at the highest lr so far, since those made most of the displacement.
         descent = history.descent * self.rate * (schedule.highest_lr / schedule.unit)
         slope = clamped(slope / (abs(descent) + TINY), -STEEPEST, STEEPEST)
         evidence = Evidence(

@@ -16,10 +16,10 @@ from ..sharded import whole
 # A step may change a weight by these shares of the weights' size: at first, and at most. Steps
 # above the second destroy a hidden layer's features.
 FIRST_SHARE, LARGEST_SHARE = 0.05, 0.4
-# The same for a whole step's norm. These bind on large models, so a pretrained one is handled
-# gently.
+# A whole step's norm, at first and at most. These bind on large models, so a pretrained one is
+# handled gently.
 FIRST_NORM, LARGEST_NORM = 2.0, 20.0
-# And for the rate itself. These bind on models with few parameters, which may be of any size.
+# The rate itself, at first and at most. These bind on a few parameters that are very large.
 FIRST_RATE, LARGEST_RATE = 1e-2, 10.0
 FIRST_FROM_ZEROS = 2.5e-4  # The first rate if all weights are zero, and so have no size.
 
@@ -48,7 +48,7 @@ class Scale:
         size = _typical({p: (sizes[p] * _default_size(p)) ** 0.5 for p in layers if p in sizes})
         if not (size and is_deep):
             return cls(first, LARGEST_RATE, in_layers)
-        # A model that is mostly tables learns its data by heart sooner, so it gets down to half.
+        # A model that is mostly tables overfits sooner, so its ceiling is lower, by up to half.
         ceiling = LARGEST_SHARE * size * (1 + in_layers) / 2
         return cls(first, min(ceiling, LARGEST_NORM / _count(others) ** 0.5), in_layers)
 

@@ -50,12 +50,14 @@ class Schedule:
         has_rate = groups[0]["rate"] is not None
         # A warm-up may change lr only once an epoch, so under a scheduler only a fall is telling.
         has_peaked = lr < highest or (lr == self.lr and not initial)
+        # SWALR may raise Adam's lr to any height. The margin is for its round-off.
+        is_swa = self.is_adams and peak < 1.001 * largest(groups, "swa_lr")
         return Schedule(
             lr=lr,
             highest_lr=highest,
             peak=peak,
             scheduled=self.scheduled or initial > 0 or self.lr not in (-1, lr),
-            is_adams=peak < ADAM_SIZED and not has_rate,
+            is_adams=(peak < ADAM_SIZED or is_swa) and not has_rate,
             knows_peak=largest(groups, "max_lr") > 0 or 0 < first_lr < ADAM_SIZED,
             stays_small=peak >= ADAM_SIZED > highest > 0 and has_peaked and not has_rate,
         )

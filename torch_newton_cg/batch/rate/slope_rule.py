@@ -48,7 +48,7 @@ class SlopeRule:
     fading: Number = 1.0
     slope: Number = 0.0  # Its running mean.
     headway: Number = 0.0  # From 0 to 1: how steadily the recent gradients have asked for more.
-    steps: Number = 0.0  # Those that told something, each counted by its share of the peak lr.
+    steps: Number = 0.0  # Those with a gradient, each counted by its share of the peak lr.
     noisy_steps: Number = 0.0  # Those with no schedule, each counted by its noise.
 
     @classmethod
@@ -82,7 +82,7 @@ class SlopeRule:
 
     def after(self, evidence: Evidence, limits: Limits) -> SlopeRule:
         tells = where(evidence.slope != 0, 1.0, 0.0)
-        # After a long wait for its first gradients, a run must not take them for many steps each.
+        # Late in a run a measurement stands for several steps, but not while the rule is young.
         counted = tells * evidence.share * smaller(evidence.steps, 1 + SLOPE_WEIGHT * self.steps)
         steps = self.steps + counted
         pace = counted / (steps + 2)  # Near `1 / t`, but less in the first steps.

@@ -30,6 +30,8 @@ class Trouble:
     def after(self, evidence: Evidence, history: GradientHistory, is_capped: Number) -> Trouble:
         has_grown = history.recent > GROWTH * history.at_start
         is_straight = (evidence.noise < STRAIGHT_NOISE) & (evidence.fading > STRAIGHT_FADING)
+        # On a straight line the slope is minus the number of steps. Against a clamp it stays small.
+        is_straight = is_straight & (evidence.slope < -self.short_steps / 10)
         steps = evidence.steps * evidence.share
         positive = where(evidence.slope > 0, self.positive_slopes + 1, 0.0)
         return replace(
@@ -50,9 +52,9 @@ class Trouble:
         if schedule.stays_small:
             return (
                 f"lr has not risen above {schedule.highest_lr:g}, which looks like a rate for "
-                "Adam. But it did not begin as one, so it multiplies the rate that NewtonCG "
-                "chooses, and the steps are tiny. Let lr peak at 1, or write "
-                "NewtonCG(params, rate=2) for steps about as long as Adam's."
+                "Adam. But in this run it multiplies the rate that NewtonCG chooses, so the steps "
+                "are tiny. Let lr peak at 1, or write NewtonCG(params, rate=2) for steps about as "
+                "long as Adam's."
             )
         if self.too_long:
             name, value = ("lr", schedule.peak) if schedule.is_adams else ("rate", rate)
