@@ -6,12 +6,11 @@ import math
 from dataclasses import dataclass, replace
 
 from ..core.records import saved_as
-from .scalars import TINY, Number, clamped, larger, running_rms, smaller, where
+from .scalars import TINY, Number, clamped, running_rms, smaller, where
 
 # The gradient's norm is averaged over about these many steps. They are the memories of our default
 # mean squares and of Adam's.
 RECENT_STEPS, PAST_STEPS = 100, 1000
-FIRST_STEPS = 10  # The gradient's size at the start is the largest of this many.
 # Below this agreement the gradients swing from side to side. `calm` recovers in this many steps.
 SWINGING, CALMING_STEPS = 0.5, 100
 
@@ -22,8 +21,7 @@ class GradientHistory:
     """Steps whose gradient is zero or not finite are left out."""
 
     steps: Number = 0.0
-    at_start: Number = 0.0  # The gradient's norm: at the start, of late, and over a long time.
-    recent: Number = 0.0
+    recent: Number = 0.0  # The gradient's norm of late, and over a long time.
     past: Number = 0.0
     descent: Number = 0.0  # The mean of `-g'u`, for the step u at a rate of 1 that g led to.
     # The momentum's squared norm, over what independent gradients would give. It is large if the
@@ -53,11 +51,9 @@ class GradientHistory:
             return steps / clamped(total, 1.0, memory)
 
         agreement = where(steps > 0, agreement, self.agreement)
-        is_early = self.steps < FIRST_STEPS
         return replace(
             self,
             steps=total,
-            at_start=where(is_early, larger(self.at_start, norm), self.at_start),
             recent=running_rms(self.recent, norm, weight(RECENT_STEPS)),
             past=running_rms(self.past, norm, weight(PAST_STEPS)),
             descent=self.descent + weight(math.inf) * where(steps > 0, descent - self.descent, 0.0),

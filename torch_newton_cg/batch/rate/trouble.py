@@ -11,9 +11,9 @@ from ..scalars import Number, where
 from .protocol import Evidence
 from .schedule import Schedule
 
-# The steps are too long if the gradients have grown this much, and this many slopes in a row say
-# that the weights have gone too far. Where gradients grow in a healthy run, the signs are mixed.
-GROWTH, LONG_SLOPES = 30.0, 20
+# The steps are too long if the gradients grow this much while at least this many slopes in a row
+# say that the weights have gone too far. In a healthy run's growth, the signs are mixed.
+GROWTH, LONG_SLOPES = 10.0, 15
 # They are too short if the rate is at its upper bound, and the weights still move in a straight
 # line: the gradients hardly change, and keep at least this share of their size.
 STRAIGHT_NOISE, STRAIGHT_FADING, SHORT_STEPS = 0.06, 0.9, 500
@@ -23,12 +23,14 @@ STRAIGHT_NOISE, STRAIGHT_FADING, SHORT_STEPS = 0.06, 0.9, 500
 @dataclass(frozen=True, kw_only=True)
 class Trouble:
     positive_slopes: Number = 0.0  # In a row.
+    norm_before: Number = 0.0  # The gradient's recent norm, before those slopes.
     too_long: Number = 0.0  # 1 once that has been seen.
     short_steps: Number = 0.0  # In a row.
     warned: bool = False
 
     def after(self, evidence: Evidence, history: GradientHistory, is_capped: Number) -> Trouble:
-        has_grown = history.recent > GROWTH * history.at_start
+        before = where(self.positive_slopes > 0, self.norm_before, history.recent)
+        has_grown = history.recent > GROWTH * before
         is_straight = (evidence.noise < STRAIGHT_NOISE) & (evidence.fading > STRAIGHT_FADING)
         # On a straight line the slope is minus the number of steps. Against a clamp it stays small.
         is_straight = is_straight & (evidence.slope < -self.short_steps / 10)
@@ -37,6 +39,7 @@ class Trouble:
         return replace(
             self,
             positive_slopes=positive,
+            norm_before=before,
             too_long=where(has_grown & (positive >= LONG_SLOPES), 1.0, self.too_long),
             short_steps=where(is_capped & is_straight, self.short_steps + steps, 0.0),
         )
