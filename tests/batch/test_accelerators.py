@@ -77,3 +77,13 @@ def test_a_bad_batch_is_skipped_unseen_and_reported_later():
     assert accuracy(model) > 0.9
     with pytest.raises(ValueError, match="in a row"):
         train(model, optimizer, 60, batches=[(X * math.nan, Y)], bare=True)
+
+
+def test_a_step_is_refused_while_a_graph_is_captured(monkeypatch):
+    model = mlp(16, 8, 3)
+    optimizer, before = train(model, epochs=1, bare=True), flat(model)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+    with pytest.raises(RuntimeError, match=r"after graph\.replay"):
+        optimizer.step()
+    assert torch.equal(flat(model), before)

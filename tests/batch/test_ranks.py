@@ -40,3 +40,16 @@ def test_fsdp_trains_and_resumes_bit_for_bit(found, bare):
     assert first["accuracy"] > 0.85
     assert first["rate"] == second["rate"]
     assert torch.equal(first["resumed"], first["weights"])
+
+
+def test_closures_end_when_ddp_joins_uneven_ranks(found):
+    assert torch.equal(found[0]["joined"], found[1]["joined"])
+
+
+def test_a_partial_gradient_is_summed_over_the_ranks(found):
+    for rank in found:
+        torch.testing.assert_close(*rank["sequence parallel"])
+
+
+def test_fsdp1_is_refused_on_every_rank_with_what_to_use(found):
+    assert all("fully_shard" in message for rank in found for message in rank["fsdp1"])

@@ -1,5 +1,6 @@
 """The program that `test_ranks.py` starts with torchrun. Each rank saves what it has found."""
 
+import copy
 import sys
 from pathlib import Path
 from unittest import mock
@@ -10,7 +11,8 @@ import torch.distributed.checkpoint as checkpoint
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import fully_shard
+from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
+from torch.distributed.tensor import Shard, parallel
 from torch.nn.parallel import DistributedDataParallel
 
 from tests.batch.common import BATCHES, X, Y, train
@@ -64,11 +66,47 @@ def sharded(folder, bare):
     return found | {"accuracy": (model(X).argmax(1) == Y).float().mean()}
 
 
+def joined():
+    """The second rank has twice as many batches."""
+    model = DistributedDataParallel(mlp(16, 20, 3))
+    with model.join():
+        train(model, epochs=3 + 3 * dist.get_rank(), batches=own_batches())
+    return flat(model)
+
+
+def sequence_parallel():
+    """The weights of the layer whose gradient each rank has only a summand of, and a lone run's."""
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.LayerNorm(16), *mlp(16, 32, 3))
+    alone = copy.deepcopy(model)
+    plan = {
+        "0": parallel.SequenceParallel(sequence_dim=0),
+        "1": parallel.ColwiseParallel(input_layouts=Shard(0)),
+        "3": parallel.RowwiseParallel(),
+    }
+    parallel.parallelize_module(model, init_device_mesh("cpu", (2,)), plan)
+    for own, x in ((model, X.chunk(2)[dist.get_rank()]), (alone, X)):
+        train(own, NewtonCG(own.parameters(), rate=0.01), 1, batches=[(x, Y)], bare=True)
+    return model[0].weight.detach().to_local(), alone[0].weight.detach()
+
+
+def refusal_of_fsdp1(use_orig_params):
+    options = {"device_id": torch.device("cpu"), "use_orig_params": use_orig_params}
+    model = FullyShardedDataParallel(mlp(16, 20, 3), **options)
+    try:
+        train(model, epochs=1, bare=True)
+    except TypeError as error:
+        return str(error)
+    return ""
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     dist.init_process_group("gloo")
     torch.manual_seed(dist.get_rank())
     found = {("ddp", bare): replicated(bare) for bare in (False, True)}
     found |= {("fsdp", bare): sharded(folder / str(bare), bare) for bare in (False, True)}
+    found |= {"joined": joined(), "sequence parallel": sequence_parallel()}
+    found["fsdp1"] = [refusal_of_fsdp1(use_orig_params) for use_orig_params in (False, True)]
     torch.save(found, folder / f"{dist.get_rank()}.pt")
     dist.destroy_process_group()

@@ -60,6 +60,7 @@ class Modules:
 
     def __init__(self, replay: Replay) -> None:
         self.replay, self.ranks = replay, Ranks()
+        self.may_run_out = False  # Under DDP's `join`, a rank may have stopped taking steps.
 
     @contextlib.contextmanager
     def meeting(self) -> Iterator[None]:
@@ -74,6 +75,7 @@ class Modules:
         self.replay.watch(module)
         if isinstance(module, DistributedDataParallel):
             self.ranks = Ranks(module.process_group)
+            self.may_run_out = module._join_config.enable
 
 
 class Closure:

@@ -14,7 +14,7 @@ from .cadence import is_due
 from .displacement import folded, signs_for
 from .layout import Layout
 from .scalars import TINY, Number, beside, is_on_host
-from .sharded import cut, is_sharded, local, padded
+from .sharded import cut, gradient_of, is_sharded, local, padded
 
 # Every second gradient enters the bases' running means, with this weight.
 SKETCH_WEIGHT = 0.05
@@ -73,8 +73,7 @@ class Bucket:
 
     def gradients(self, group: dict[str, Any]) -> list[Tensor]:
         """Each parameter's gradient, with that of the L2 penalty."""
-        found: list[Any] = [p.grad for p in self.parameters]
-        gradients = self._padded([g.to_dense() if g.is_sparse else g for g in found])
+        gradients = self._padded(list(map(gradient_of, self.parameters)))
         if group["maximize"]:
             gradients = list(torch._foreach_neg(gradients))
         if not group["weight_decay"] or group["decoupled_weight_decay"]:
@@ -111,7 +110,8 @@ class Bucket:
         # These weights give running means that are unbiased from the first step on.
         beta1, beta2 = map(float, group["betas"])
         floor = shared.floor**2 + float(group["eps"]) ** 2 + TINY
-        floor = torch.as_tensor(beside(floor, momentum), dtype=self.dtype)
+        is_number = not isinstance(floor, Tensor)
+        floor = momentum.new_full((), floor) if is_number else floor.to(momentum)
         torch.addcmul(floor, block.whole, block.whole, out=squares)
         momentum.lerp_(block.whole, (1 - beta1) / (1 - beta1**step) * valid)
         mean_square.lerp_(squares, (1 - beta2) / (1 - beta2**step) * valid)

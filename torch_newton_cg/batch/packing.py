@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -22,6 +21,24 @@ from .sharded import like_parameter, local, padded, shard_groups
 CPU_NUMBERS, DEVICE_NUMBERS = 2**19, 2**24
 
 States = dict[Tensor, dict[str, Any]]
+# Our entries in a parameter's state. Any other is the user's, and is left alone.
+OWN_KEYS = {
+    *("step", "momentum", "mean_square", "origin", "scale", "used", "norm", "edited", "remainder"),
+    *("left", "right", "left_sketch", "right_sketch", "displacement"),
+}
+
+
+def forget(states: States) -> None:
+    """Remove our entries."""
+    for p, state in list(states.items()):
+        _remove_own(state)
+        if not state:
+            del states[p]
+
+
+def _remove_own(state: dict[str, Any]) -> None:
+    for name in OWN_KEYS & state.keys():
+        del state[name]
 
 
 class Packing:
@@ -32,7 +49,7 @@ class Packing:
         self.shard_groups: list[Any] = []
         self.size = 0  # The numbers in all buckets.
         self._workspace = Workspace()
-        self._sources: list[Any] = []  # The objects that the buckets were made from.
+        self._sources: list[tuple[Any, ...]] = []  # What the buckets were made from.
 
     def pack(
         self, groups: list[dict[str, Any]], states: States, takes_part: Callable[[Tensor], bool]
@@ -42,8 +59,7 @@ class Packing:
             for index, group in enumerate(groups)
             for p in filter(takes_part, group["params"])
         ]
-        sources = _sources(members, states)
-        if len(sources) == len(self._sources) and all(map(operator.is_, sources, self._sources)):
+        if _sources(members, states) == self._sources:
             return
         self._unpack_others({p for _, p in members}, states)
         alike = defaultdict(list)
@@ -67,9 +83,15 @@ class Packing:
                 state.update({name: state[name].clone() for name in bucket.state if name in state})
 
 
-def _sources(members: list[tuple[int, Tensor]], states: States) -> list[Any]:
-    """Loading or moving an optimizer's state replaces its tensors."""
-    return [item for _, p in members for item in (p, p.dtype, states.get(p, {}).get("momentum"))]
+def _sources(members: list[tuple[int, Tensor]], states: States) -> list[tuple[Any, ...]]:
+    """The buckets keep these parameters and stacks alive, so their ids and addresses stay taken."""
+    return [(index, id(p), p.dtype, p.device, _place(states.get(p, {}))) for index, p in members]
+
+
+def _place(state: dict[str, Any]) -> tuple[int, int] | None:
+    """Loading or moving an optimizer's state replaces its tensors, or only their `.data`."""
+    momentum = state.get("momentum")
+    return None if momentum is None else (id(momentum), local(momentum).data_ptr())
 
 
 def _split(parameters: list[Tensor], layout: Layout) -> Iterator[list[Tensor]]:
@@ -87,7 +109,10 @@ def _stack(parameters: list[Tensor], layout: Layout, states: States) -> dict[str
     }
     for place, p in enumerate(parameters):
         tensors = {name: like_parameter(parts[place], p) for name, parts in views.items()}
-        states[p] = {"step": states.get(p, {}).get("step", 0), **tensors}
+        state = states.setdefault(p, {})
+        step = state.get("step", 0)
+        _remove_own(state)
+        state.update(step=step, **tensors)
     return stacks
 
 

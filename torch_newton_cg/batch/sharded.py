@@ -27,6 +27,14 @@ def whole(tensor: Any) -> Tensor:
     return tensor.full_tensor() if is_sharded(tensor) else tensor
 
 
+def gradient_of(parameter: Any) -> Tensor:
+    """Dense, and placed as the parameter is. Sequence parallelism leaves each rank a summand."""
+    gradient = parameter.grad
+    if is_sharded(gradient) and gradient.placements != parameter.placements:
+        return gradient.redistribute(placements=parameter.placements)
+    return gradient.to_dense() if gradient.is_sparse else gradient
+
+
 def padded(tensor: Any) -> Tensor:
     """This rank's part, with zeros added to give it the same shape on all ranks."""
     part = local(tensor)
@@ -52,7 +60,9 @@ def like_parameter(state: Tensor, parameter: Any) -> Tensor:
     from torch.distributed.tensor import DTensor, Shard
 
     placements = [p if p.is_replicate() else Shard(0) for p in parameter.placements]
-    return DTensor.from_local(state, parameter.device_mesh, placements, run_check=False)
+    shared: Any = DTensor.from_local(state, parameter.device_mesh, placements, run_check=False)
+    shared._local_tensor = state  # Under CPU offload, `from_local` has copied it to the GPU.
+    return shared
 
 
 def shard_groups(parameters: list[Any]) -> list[Any]:

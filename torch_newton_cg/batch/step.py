@@ -17,7 +17,7 @@ from .bucket import Update
 from .cadence import pause
 from .guard import Guard
 from .history import GradientHistory
-from .packing import Packing, States
+from .packing import Packing, States, forget
 from .rate.control import RateControl
 from .rate.scale import Scale
 from .scalars import TINY, Number, clamped, is_on_host, smaller, summed, where
@@ -84,7 +84,7 @@ class BatchStep:
         measures = (state.steps + 1) % since == 0
         norm, slope = self._norm_and_slope(gradients, measures)
         if state.steps == 1 and state.guard.was_spike(norm):  # It has filled the state.
-            self.states.clear()
+            forget(self.states)
             return self.take(BatchState(control=state.control), longest)
 
         finite, (scale, guard) = norm < math.inf, state.guard.admit(norm)

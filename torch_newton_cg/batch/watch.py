@@ -70,7 +70,10 @@ class Watch:
             self._calls = None
         if len(self._losses) == 1 and differs(self._losses[0], returned):
             self.gradient = None
-        self._average_over_ranks()
+        if self.modules.may_run_out:
+            self.gradient, self.can_probe = None, False
+        else:
+            self._average_over_ranks()
         return returned
 
     def _check(self, call: Call) -> None:
@@ -99,7 +102,8 @@ class Watch:
         direction = {p: piece for p, piece in direction.items() if p.requires_grad}
         # Without DDP's process group the ranks could not agree on the curvature.
         alone = not (dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1)
-        self.can_probe = bool(direction) and (alone or self.modules.ranks.count > 1)
+        can_agree = self.modules.ranks.count > 1 and not self.modules.may_run_out
+        self.can_probe = bool(direction) and (alone or can_agree)
         if self.can_probe:
             graph = Graph(loss, self._calls, FlatParameters(list(direction)))
             try:

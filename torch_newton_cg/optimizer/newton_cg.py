@@ -13,7 +13,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from torch.utils.hooks import RemovableHandle
 
 from ..autograd.inexact import InexactObjective
-from ..batch.packing import Packing
+from ..batch.packing import Packing, forget
 from ..batch.rate.schedule import ADAM_SIZED, largest
 from ..batch.step import BatchStep
 from ..core.checks import check_count, check_non_negative, check_positive
@@ -34,6 +34,7 @@ from .objectives import CHANGING
 from .problem import FiniteSum
 from .recipes import PAPER, checked_parts
 from .saving import Loaded, add_run, copied
+from .set_ups import check_set_up
 from .state import State, load_state, save_state
 
 NO_CLOSURE = """The parts that this NewtonCG was given evaluate the loss several times in a step, \
@@ -242,8 +243,9 @@ class NewtonCG(Optimizer):
         is_objective = isinstance(given, FiniteSum | InexactObjective)
         if not (is_objective or callable(given) or given is None):
             raise TypeError(f"step() takes a closure, a FiniteSum or nothing, not {type(given)}.")
-        newton = NewtonStep(self._parts, **self._options)
         groups = self.param_groups
+        check_set_up(groups)
+        newton = NewtonStep(self._parts, **self._options)
         batch_step = BatchStep(groups, self.state, self._packing, self._state.first_lr)
         loop = BatchLoop(batch_step, self._gradients, newton)
         if given is None and loop.is_asked_for_states():
@@ -258,7 +260,7 @@ class NewtonCG(Optimizer):
             loss, self._state = loop.take(given, self._state)
 
         if self.state and not self._state.batch:
-            self.state.clear()
+            forget(self.state)
             self._packing = Packing()
         assert self._state.report is not None
         for hook in list(self._report_hooks.values()):

@@ -60,7 +60,7 @@ def _count(parameters: Iterable[Tensor]) -> int:
 def _sizes(parameters: list[Tensor]) -> dict[Tensor, float]:
     """The root mean square of each parameter that is not all zeros."""
     norms = [whole(torch.linalg.vector_norm(p.detach().float())) for p in parameters]
-    values = torch.stack([norm.to(norms[0].device) for norm in norms]).tolist()
+    values = torch.stack([norm.to(norms[0].device) for norm in norms]).cpu().tolist()
     pairs = zip(parameters, values, strict=True)
     return {p: norm / p.numel() ** 0.5 for p, norm in pairs if 0 < norm < math.inf}
 

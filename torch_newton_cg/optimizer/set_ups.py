@@ -1,0 +1,24 @@
+"""Set-ups in which a step would go wrong in silence, and is refused."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+
+def check_set_up(groups: list[dict[str, Any]]) -> None:
+    if torch.cuda.is_available() and torch.cuda.is_current_stream_capturing():
+        raise RuntimeError(
+            "NewtonCG.step() cannot be captured in a CUDA graph: a replay would keep this step's "
+            "lr and skip the work that is done only now and then. Capture the forward and backward "
+            "passes, and call step() after graph.replay()."
+        )
+    has_ranks = dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+    if has_ranks and any(hasattr(p, "_fsdp_flattened") for g in groups for p in g["params"]):
+        raise TypeError(
+            "The model is wrapped in FullyShardedDataParallel, which hides the weights' shapes and "
+            "their other shards, so each rank would step at a rate of its own. Use "
+            "torch.distributed.fsdp.fully_shard or DistributedDataParallel."
+        )
