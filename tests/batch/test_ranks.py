@@ -53,3 +53,7 @@ def test_a_partial_gradient_is_summed_over_the_ranks(found):
 
 def test_fsdp1_is_refused_on_every_rank_with_what_to_use(found):
     assert all("fully_shard" in message for rank in found for message in rank["fsdp1"])
+
+
+def test_an_offloaded_state_is_the_one_that_is_saved(found):
+    assert torch.equal(found[0]["offloaded"]["resumed"], found[0]["fsdp", True]["weights"])

@@ -20,17 +20,19 @@ def through_a_file(model, optimizer):
     return twin, resumed
 
 
-def through_distributed_checkpoint(model, optimizer):
+def through_distributed_checkpoint(model, optimizer, flatten=False):
+    options = distributed.StateDictOptions(flatten_optimizer_state_dict=flatten)
     twin = copy.deepcopy(model)
     resumed = NewtonCG(twin.parameters())
-    saved = distributed.get_optimizer_state_dict(model, optimizer)
-    distributed.set_optimizer_state_dict(twin, resumed, saved)
+    saved = distributed.get_optimizer_state_dict(model, optimizer, options=options)
+    distributed.set_optimizer_state_dict(twin, resumed, saved, options=options)
     return twin, resumed
 
 
 COPIERS = [
     through_a_file,
     through_distributed_checkpoint,
+    lambda *both: through_distributed_checkpoint(*both, flatten=True),
     lambda *both: copy.deepcopy(both),
     lambda *both: pickle.loads(pickle.dumps(both)),
 ]

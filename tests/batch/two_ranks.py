@@ -12,7 +12,7 @@ from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
-from torch.distributed.tensor import Shard, parallel
+from torch.distributed.tensor import DTensor, Shard, parallel
 from torch.nn.parallel import DistributedDataParallel
 
 from tests.batch.common import BATCHES, X, Y, train
@@ -66,6 +66,17 @@ def sharded(folder, bare):
     return found | {"accuracy": (model(X).argmax(1) == Y).float().mean()}
 
 
+def offloaded(folder):
+    """Under CPU offload the mesh is a GPU's, so `from_local` copies its tensor."""
+    real = DTensor.from_local
+
+    def copying(tensor, *args, **kwargs):
+        return real(tensor.clone(), *args, **kwargs)
+
+    with mock.patch.object(DTensor, "from_local", copying):
+        return sharded(folder, bare=True)
+
+
 def joined():
     """The second rank has twice as many batches."""
     model = DistributedDataParallel(mlp(16, 20, 3))
@@ -107,6 +118,7 @@ if __name__ == "__main__":
     found = {("ddp", bare): replicated(bare) for bare in (False, True)}
     found |= {("fsdp", bare): sharded(folder / str(bare), bare) for bare in (False, True)}
     found |= {"joined": joined(), "sequence parallel": sequence_parallel()}
+    found["offloaded"] = offloaded(folder / "offloaded")
     found["fsdp1"] = [refusal_of_fsdp1(use_orig_params) for use_orig_params in (False, True)]
     torch.save(found, folder / f"{dist.get_rank()}.pt")
     dist.destroy_process_group()

@@ -100,6 +100,18 @@ def steps(device, kind):
     return F.cross_entropy(model(x), y).item()
 
 
+def table_on_the_cpu(device):
+    """The largest parameter decides where the step's scalars live."""
+    table, layer = head("cpu", 4, 2000).weight, head(device)
+    optimizer = NewtonCG([table, *layer.parameters()])
+    for _ in range(5):
+        optimizer.zero_grad()
+        loss = F.cross_entropy(layer(table[: len(Y)].to(device)), Y.to(device))
+        loss.backward()
+        optimizer.step()
+    return loss.item()
+
+
 def resumed(device):
     def run(iterations, file):
         model = nn.Sequential(head(device, 4, 9), nn.Dropout(0.3), head(device, 9, 3))
@@ -145,6 +157,7 @@ ENTRY_POINTS = {
         kind: lambda device, kind=kind: steps(device, kind)
         for kind in ("bare", "batches", "fixed closure", "finite sum")
     },
+    "two devices": table_on_the_cpu,
     "checkpoint": resumed,
     "classifier": lambda device: NewtonCGClassifier().fit(X.numpy(), Y.numpy()).coef_[0, 0],
 }

@@ -83,7 +83,8 @@ def compute(op, *args, **kwargs):
     if name == "_copy_from":
         return compute(torch.ops.aten.copy_.default, args[1], args[0])
     tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
-    strangers = [t for t in tensors if not isinstance(t, OnDevice) and t.ndim]
+    scalars_mix = name != "addcmul"  # CUDA's takes none from the CPU as its first argument.
+    strangers = [t for t in tensors if not isinstance(t, OnDevice) and (t.ndim or not scalars_mix)]
     if name == "_pack_padded_sequence" and strangers:
         data, sizes = op(args[0].host, *args[1:])
         return OnDevice(data), sizes

@@ -179,8 +179,8 @@ class BatchStep:
         self, state: BatchState, descents: list[Tensor], scale: Number, steps: Number
     ) -> BatchState:
         """The momentum keeps all of the gradients' signal, and a known share of their noise."""
-        momenta = [bucket.state["momentum"] for bucket in self.packing.buckets]
-        descent, square = self._totals((descents, 1), (list(torch._foreach_norm(momenta)), 2))
+        norms = [torch.linalg.vector_norm(b.state["momentum"]) for b in self.packing.buckets]
+        descent, square = self._totals((descents, 1), (norms, 2))
         beta, norm = float(self.groups[0]["betas"][0]), state.guard.usual_norm
         kept = (1 - beta) / (1 + beta) * (1 + beta**state.steps) / (1 - beta**state.steps)
         signal = square / (norm * norm + TINY)

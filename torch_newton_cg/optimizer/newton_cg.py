@@ -33,7 +33,7 @@ from .newton_step import NewtonStep
 from .objectives import CHANGING
 from .problem import FiniteSum
 from .recipes import PAPER, checked_parts
-from .saving import Loaded, add_run, copied
+from .saving import Loaded, add_run, copied, reserve_key
 from .set_ups import check_set_up
 from .state import State, load_state, save_state
 
@@ -140,6 +140,7 @@ class NewtonCG(Optimizer):
             "rate": rate,
         }
         super().__init__(params, defaults)
+        reserve_key(self.param_groups)
         first_lr = largest(self.param_groups, "lr")
         self._state = State(seed=int(seed) % 2**63, tol=float(tol), first_lr=first_lr)
 
@@ -231,6 +232,7 @@ class NewtonCG(Optimizer):
         super().__setstate__(state)
         for options in (self.defaults, *self.param_groups):
             options.update(BATCH_OPTIONS | options)
+        reserve_key(self.param_groups)
         if "_state" in state:  # `load_state_dict` comes here too, without it.
             self._state = load_state(state["_state"], device_of(self.param_groups))
             self._reset_unsaved()

@@ -19,6 +19,11 @@ from .groups import device_of
 from .state import KEY, State, load_state, save_state
 
 
+def reserve_key(groups: list[dict[str, Any]]) -> None:
+    """A flattened distributed checkpoint gives back only the keys that the live groups have."""
+    groups[0][KEY] = None
+
+
 def add_run(state_dict: dict[str, Any], state: State) -> None:
     state_dict[KEY] = save_state(state)
     # torch.distributed.checkpoint keeps only "state" and "param_groups", and takes nested values
