@@ -75,6 +75,13 @@ def test_a_large_model_starts_low_and_has_a_low_ceiling():
     assert Scale.of(list(nn.Linear(64, 64).parameters())).ceiling == 10
 
 
+def test_an_adapter_that_starts_at_zero_has_the_ceiling_of_any_other():
+    adapter = mlp(384, 8, 384)
+    usual = Scale.of(list(adapter.parameters()))
+    nn.init.zeros_(adapter[-1].weight)
+    assert Scale.of(list(adapter.parameters())).ceiling == pytest.approx(usual.ceiling, rel=0.02)
+
+
 def test_another_rule_can_take_its_place(monkeypatch):
     @dataclass(frozen=True)
     class Halving:

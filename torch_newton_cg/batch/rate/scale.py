@@ -44,8 +44,10 @@ class Scale:
         first = (FIRST_SHARE if is_deep else LARGEST_SHARE) * size or FIRST_FROM_ZEROS
         first = min(first, FIRST_NORM / count**0.5, FIRST_RATE)
 
-        # A layer that starts unusually small or large tends towards torch's default size.
-        size = _typical({p: (sizes[p] * _default_size(p)) ** 0.5 for p in layers if p in sizes})
+        # A layer that starts unusually small or large tends towards torch's default size. One that
+        # starts at zero, as half of a LoRA adapter does, has only that size to go by.
+        defaults = {p: _default_size(p) for p in layers}
+        size = _typical({p: (sizes.get(p, usual) * usual) ** 0.5 for p, usual in defaults.items()})
         if not (size and is_deep):
             return cls(first, LARGEST_RATE, in_layers)
         # A model that is mostly tables overfits sooner, so its ceiling is lower, by up to half.
