@@ -117,6 +117,7 @@ class SlopeRule:
         return self.level * (abs(shortfall) + (1 + shortfall * shortfall) ** 0.5) ** power
 
     def _leap(self, reach: float) -> float:
+        """It stops well below the ceiling, where a pretrained model would already suffer."""
         return min(
-            REACH_SHARE * reach * self.in_layers, LARGEST_LEAP * self.first, self.ceiling / 2
+            REACH_SHARE * reach * self.in_layers, LARGEST_LEAP * self.first, self.ceiling / 4
         )
