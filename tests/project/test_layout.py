@@ -45,4 +45,5 @@ def test_no_module_reads_anothers_private_names(name):
     used |= {alias.name for node in nodes(name, ast.ImportFrom) for alias in node.names}
     private = {word for word in used - own if word.startswith("_") and not word.endswith("__")}
     documented = {"_replace", "_legacy"}  # A named tuple's method, and a module of the package.
+    private -= {"_join_config"}  # torch has no public way to ask whether DDP is in `join()`.
     assert not {word for word in private - documented if not word.startswith("_foreach_")}
