@@ -11,6 +11,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 
+def has_other_ranks() -> bool:
+    return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+
+
 def is_sharded(tensor: Tensor) -> bool:
     module = sys.modules.get("torch.distributed.tensor")  # Importing it would take a second.
     return module is not None and isinstance(tensor, module.DTensor)

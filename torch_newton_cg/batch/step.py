@@ -20,6 +20,7 @@ from .history import GradientHistory
 from .packing import Packing, States, forget
 from .rate.control import RateControl
 from .rate.scale import Scale
+from .rate.schedule import largest
 from .scalars import TINY, Number, clamped, is_on_host, smaller, summed, where
 from .sharded import total
 
@@ -134,7 +135,7 @@ class BatchStep:
     def direction(self, state: BatchState) -> dict[Tensor, Tensor]:
         """The next step, as past batches alone would give it, at a rate of 1 and a peak lr of 1."""
         self.packing.pack(self.groups, self.states, self._has_stepped)
-        lr = max(float(group["lr"]) for group in self.groups)
+        lr = largest(self.groups, "lr")
         return {
             p: (piece * (float(self.groups[bucket.group]["lr"]) / lr)).view_as(p).to(p.dtype)
             for bucket in self.packing.buckets

@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-import torch.distributed as dist
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -20,6 +19,7 @@ from ..core.flat import FlatParameters
 from ..core.settings import PLAIN_ATTENTION, UNCOMPILED
 from ..tracing.tape import Call
 from ..tracing.validation import check_no_broadcast
+from .sharded import has_other_ranks
 
 # Only unfused attention has a second derivative. It stores a number for each pair of tokens, so
 # for longer sequences than this it could exhaust the memory.
@@ -101,9 +101,8 @@ class Watch:
         assert self._calls is not None
         direction = {p: piece for p, piece in direction.items() if p.requires_grad}
         # Without DDP's process group the ranks could not agree on the curvature.
-        alone = not (dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1)
         can_agree = self.modules.ranks.count > 1 and not self.modules.may_run_out
-        self.can_probe = bool(direction) and (alone or can_agree)
+        self.can_probe = bool(direction) and (can_agree or not has_other_ranks())
         if self.can_probe:
             graph = Graph(loss, self._calls, FlatParameters(list(direction)))
             try:

@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 import torch
-import torch.distributed as dist
+
+from ..batch.sharded import has_other_ranks
 
 
 def check_set_up(groups: list[dict[str, Any]]) -> None:
@@ -15,8 +16,9 @@ def check_set_up(groups: list[dict[str, Any]]) -> None:
             "lr and skip the work that is done only now and then. Capture the forward and backward "
             "passes, and call step() after graph.replay()."
         )
-    has_ranks = dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
-    if has_ranks and any(hasattr(p, "_fsdp_flattened") for g in groups for p in g["params"]):
+    if has_other_ranks() and any(
+        hasattr(p, "_fsdp_flattened") for g in groups for p in g["params"]
+    ):
         raise TypeError(
             "The model is wrapped in FullyShardedDataParallel, which hides the weights' shapes and "
             "their other shards, so each rank would step at a rate of its own. Use "
