@@ -4,12 +4,12 @@ from pathlib import Path
 
 from setuptools import Extension, setup
 
-FOLDER = Path("torch_newton_cg/linear/kernels/c")
+FOLDER = Path("torch_newton_cg/kernels/c")
 
 kernels = Extension(
-    "torch_newton_cg.linear.kernels.compiled",
+    "torch_newton_cg.kernels.compiled",
     sources=sorted(map(str, FOLDER.rglob("*.c"))),
-    depends=sorted(map(str, FOLDER.glob("*.h"))),
+    depends=sorted(map(str, FOLDER.rglob("*.h"))),
     extra_compile_args=["-O3", "-g0", "-ffp-contract=fast", "-fno-wrapv"],
     py_limited_api=True,
     optional=True,  # Without a compiler, the package installs and uses torch's operations.

@@ -13,7 +13,7 @@ from pathlib import Path
 import torch
 
 from torch_newton_cg.core.protocols import Meter
-from torch_newton_cg.linear.kernels import native
+from torch_newton_cg.kernels import native
 from torch_newton_cg.linear.point import LinearPoint
 from torch_newton_cg.sklearn.linear import Table
 from torch_newton_cg.sklearn.logistic import logistic_head

@@ -1,6 +1,6 @@
 import pytest
 
-from torch_newton_cg.linear.kernels import native
+from torch_newton_cg.kernels import native
 
 
 @pytest.fixture(params=sorted({"torch", native.chosen}))

@@ -14,12 +14,12 @@ import torch.nn.functional as F
 from tests.helpers import flat
 from tests.problems import make_problem
 from torch_newton_cg import fit
+from torch_newton_cg.kernels import heads, native
 from torch_newton_cg.linear import fused
 from torch_newton_cg.linear.families.logistic import Binary
 from torch_newton_cg.linear.families.softmax import Softmax
 from torch_newton_cg.linear.features import DenseBlock, DenseFeatures
 from torch_newton_cg.linear.hessians import SoftmaxHessians
-from torch_newton_cg.linear.kernels import native
 from torch_newton_cg.linear.sparse import SparseFeatures
 
 pytestmark = [
@@ -142,7 +142,7 @@ def test_triangular_solves(size, variant, monkeypatch):
         factors = (torch.randn(3, size, size, dtype=dtype) / size + torch.eye(size) * 3).tril()
         right = torch.randn(3, size, dtype=dtype)
         for transposed, matrices in enumerate((factors, factors.mT)):
-            found = native.solve_triangles(factors, right, bool(transposed))
+            found = heads.solve_triangles(factors, right, bool(transposed))
             assert_close((matrices @ found[..., None])[..., 0], right, dtype)
 
 
@@ -155,18 +155,18 @@ def test_a_row_with_unusually_many_nonzeros_keeps_the_matrix_dense(monkeypatch):
 
 
 def test_wrong_shapes_and_indices_never_reach_the_kernels():
-    matrix, weight = native.Matrix.dense(torch.ones(4, 3)), torch.ones(2, 3)
-    rows = native.Rows(matrix, range(4))
+    matrix, weight = heads.Matrix.dense(torch.ones(4, 3)), torch.ones(2, 3)
+    rows = heads.Rows(matrix, range(4))
     damaged = torch.sparse_csr_tensor([0, 1], [3], [1.0], (1, 3), check_invariants=False)
     for call in (
-        lambda: native.Rows(matrix, torch.tensor([0, 4])),
-        lambda: native.Rows(matrix, torch.tensor([-1])),
-        lambda: native.Rows(matrix, range(5)),
-        lambda: native.Matrix.csr(damaged),
-        lambda: native.sweep(rows, weight=torch.ones(2, 4)),
-        lambda: native.sweep(rows, weight=weight, total=weight.double()),
-        lambda: native.sweep(rows, weight=weight, logits=torch.ones(2, 3)),
-        lambda: native.sweep(rows, native.Stage(native.Kind.SOFTMAX_LOSS), weight=weight),
+        lambda: heads.Rows(matrix, torch.tensor([0, 4])),
+        lambda: heads.Rows(matrix, torch.tensor([-1])),
+        lambda: heads.Rows(matrix, range(5)),
+        lambda: heads.Matrix.csr(damaged),
+        lambda: heads.sweep(rows, weight=torch.ones(2, 4)),
+        lambda: heads.sweep(rows, weight=weight, total=weight.double()),
+        lambda: heads.sweep(rows, weight=weight, logits=torch.ones(2, 3)),
+        lambda: heads.sweep(rows, heads.Stage(heads.Kind.SOFTMAX_LOSS), weight=weight),
     ):
         with pytest.raises((ValueError, RuntimeError), match=r"cannot take|damaged|expanded size"):
             call()
@@ -191,8 +191,8 @@ def test_a_result_says_what_ran_and_both_paths_agree(monkeypatch):
 
 
 def product(_=None):
-    rows, total = native.Rows(native.Matrix.dense(PROBLEM.x), range(6000)), torch.zeros(4, 40)
-    native.sweep(rows, weight=PROBLEM.x[:4], total=total)
+    rows, total = heads.Rows(heads.Matrix.dense(PROBLEM.x), range(6000)), torch.zeros(4, 40)
+    heads.sweep(rows, weight=PROBLEM.x[:4], total=total)
     return total.tolist()
 
 

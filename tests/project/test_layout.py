@@ -12,7 +12,7 @@ FILES = {str(path.relative_to(PACKAGE)): path for path in sorted(PACKAGE.rglob("
 # A layer may import those after it.
 LAYERS = (
     "__init__ _legacy parts theory sklearn losses training monitoring optimizer batch linear "
-    "autograd tracing method data core"
+    "autograd tracing method kernels data core"
 ).split()
 
 

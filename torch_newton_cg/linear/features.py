@@ -11,9 +11,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.devices import converted
+from ..kernels import heads, native
 from .block import Block
 from .fused import FusedBlock, fused_blocks, without_zeros
-from .kernels import native
 
 # A block is small enough to stay in the CPU cache between its forward and backward products.
 BLOCK_BYTES = 2**23
@@ -69,9 +69,9 @@ def as_block(matrix: Tensor) -> Block:
     """Rows that are already in the head's dtype and on its device."""
     if not native.takes(matrix):
         return DenseBlock(matrix)
-    compiled, rows = native.Matrix.dense(matrix), range(len(matrix))
+    compiled, rows = heads.Matrix.dense(matrix), range(len(matrix))
     return FusedBlock(
-        compiled, native.Rows(compiled, rows), rows, matrix, lambda _: DenseBlock(matrix)
+        compiled, heads.Rows(compiled, rows), rows, matrix, lambda _: DenseBlock(matrix)
     )
 
 
@@ -89,9 +89,9 @@ class DenseFeatures:
         self.is_fused = is_taken
 
     @functools.cached_property
-    def compiled(self) -> tuple[native.Matrix, native.Matrix]:
+    def compiled(self) -> tuple[heads.Matrix, heads.Matrix]:
         """The matrix, and the form of it that is fastest to multiply."""
-        dense = native.Matrix.dense(self.matrix)
+        dense = heads.Matrix.dense(self.matrix)
         return dense, without_zeros(self.matrix, dense) or dense
 
     def only(self, columns: Tensor) -> DenseFeatures:

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 
 from torch import Tensor
 
+from ..kernels.heads import Matrix, Rows, sweep
 from .block import Block, Layer
 from .families.base import RowLoss
 from .hessians import RowHessians
-from .kernels.native import Matrix, Rows, sweep
 
 # Limits on a block. They bound the memory of its logits or of a copy, and the wait after Ctrl-C.
 MOST_ROWS, MOST_ENTRIES = 2**17, 2**24

@@ -9,7 +9,8 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .kernels.native import Kind, Stage, sweep, takes
+from ..kernels.heads import Kind, Stage, sweep
+from ..kernels.native import takes
 
 Self = TypeVar("Self", bound="PerRow")
 

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from ..core.flat import wide_sum
+from ..kernels.heads import sweep
+from ..kernels.native import takes
 from .families.base import RowLoss
 from .head import Head
 from .hessians import RowHessians, inner
-from .kernels.native import sweep, takes
 
 # Elementwise work on logits is done this many elements at a time, to stay in the CPU cache.
 SPAN_NUMBERS = 2**18

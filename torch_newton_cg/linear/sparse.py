@@ -12,9 +12,9 @@ from torch import Tensor
 from ..core.devices import converted
 from ..core.settings import ignoring
 from ..data.rows import take
+from ..kernels import heads, native
 from .block import Block
 from .fused import fused_blocks
-from .kernels import native
 
 
 class SparseFeatures:
@@ -32,8 +32,8 @@ class SparseFeatures:
         )
 
     @functools.cached_property
-    def compiled(self) -> native.Matrix:
-        return native.Matrix.csr(self.matrix)
+    def compiled(self) -> heads.Matrix:
+        return heads.Matrix.csr(self.matrix)
 
     def only(self, columns: Tensor) -> SparseFeatures:
         indices, offsets, values = self.by_row

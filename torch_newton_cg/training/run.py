@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from ..core.checks import check_positive, local_path
 from ..core.flat import FlatParameters
 from ..core.report import Status, StepReport
-from ..linear.kernels import native
+from ..kernels import native
 from ..linear.oracle import LinearOracle
 from ..linear.standard_errors import Optimum
 from ..monitoring.progress import ProgressBar

@@ -13,9 +13,10 @@ from torch import Tensor
 from ...core.devices import converted
 from ...core.flat import wide_sum
 from ...data.shards import Shard
+from ...kernels.heads import Stage, sweep
+from ...kernels.native import takes
 from ...tracing.validation import TargetCheck, check_offset_shape
 from ..hessians import PerRow, RowHessians, SoftmaxHessians
-from ..kernels.native import Stage, sweep, takes
 
 # A row that is classified badly wrong has a steep slope and hardly any curvature, so Newton's step
 # overshoots on it. Moving its probabilities this share of the way to its target prevents that.

@@ -9,10 +9,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...kernels.heads import Kind, Stage
 from ...tracing.tape import Call
 from ...tracing.validation import check_targets
 from ..hessians import RowHessians, over_outputs
-from ..kernels.native import Kind, Stage
 from .base import (
     LEAN,
     Derivatives,

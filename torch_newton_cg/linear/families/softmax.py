@@ -9,10 +9,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...kernels.heads import Kind, Stage
 from ...tracing.tape import Call
 from ...tracing.validation import CLASS_LOSSES, check_targets, refuse_targets
 from ..hessians import RowHessians, SoftmaxHessians
-from ..kernels.native import Kind, Stage
 from .base import (
     LEAN,
     Derivatives,

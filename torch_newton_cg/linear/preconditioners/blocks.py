@@ -12,12 +12,13 @@ from torch.linalg import solve_triangular
 from ...core.protocols import Curvature
 from ...core.records import saved_as
 from ...data.shards import Ranks
+from ...kernels import native
+from ...kernels.heads import solve_triangles
 from ...method.cholesky import lower_gram, robust_cholesky
 from ...method.draws import inclusion_probabilities, systematic_draw
 from ...method.iterate import Iterate
 from ..curvature import HeadCurvature
 from ..features import gather
-from ..kernels import native
 from .centred import (
     CentredInverse,
     class_coupling,
@@ -54,7 +55,7 @@ class BlockInverse(CentredInverse):
         if len(factors) == 1:
             return solve_triangular(factors[0], right.T, upper=transposed).T
         if native.takes(right):
-            return native.solve_triangles(self.factors, right, transposed)
+            return solve_triangles(self.factors, right, transposed)
         return solve_triangular(factors, right[..., None], upper=transposed)[..., 0]
 
 

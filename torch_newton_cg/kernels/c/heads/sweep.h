@@ -1,11 +1,8 @@
-/* The sweep of `job.h`. Each file in `variants/` compiles it once, under the name VARIANT.
+/* The sweep of `job.h`.
  *
  * The rows are cut into parts, each with sums of its own, which are then added in order. The cuts
  * depend only on the job, so the result does not depend on which thread takes which part.
  */
-#include "job.h"
-#include "vector.h"
-
 #include "dense.h"
 #include "sparse.h"
 #include "stages.h"
@@ -168,5 +165,3 @@ static TARGET int sweep(const Job *job, Sums *sums) {
     }
     return 1;
 }
-
-const Variant VARIANT = {sweep, solve_triangle};

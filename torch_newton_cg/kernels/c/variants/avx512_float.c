@@ -1,7 +1,7 @@
 #ifdef __x86_64__
-#define VARIANT avx512_double
-#define DOUBLE 1
+#define VARIANT avx512_float
+#define DOUBLE 0
 #define BYTES 64
 #define TARGET __attribute__((target("avx512f,avx512dq,avx512vl,fma")))
-#include "../sweep.h"
+#include "../variant.h"
 #endif

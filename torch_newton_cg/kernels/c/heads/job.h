@@ -1,4 +1,4 @@
-/* One sweep over some rows of a head's features. `native.py` checks and fills in every field.
+/* One sweep over some rows of a head's features. `heads.py` checks and fills in every field.
  *
  * The rows are taken in tiles. Each tile goes through three stages while it is in the cache:
  *
@@ -68,17 +68,5 @@ typedef struct {
     int64_t size, is_transposed;
     void *factors, *right, *solution;
 } Triangles;
-
-/* There is one for each instruction set and dtype. */
-typedef struct {
-    int (*sweep)(const Job *job, Sums *sums); /* Returns 0 if it runs out of memory. */
-    void (*solve_triangle)(void *triangles, int64_t k);
-} Variant;
-
-/* Calls `task(context, part)` once for each part, on up to that many threads. */
-void run_parts(void (*task)(void *, int64_t), void *context, int64_t parts, int64_t threads);
-
-/* Memory that is valid until this thread's next call, or NULL. */
-void *scratch(int64_t bytes);
 
 #endif

@@ -3,5 +3,5 @@
 #define DOUBLE 0
 #define BYTES 32
 #define TARGET __attribute__((target("avx2,fma")))
-#include "../sweep.h"
+#include "../variant.h"
 #endif

@@ -1,64 +1,22 @@
-"""The only caller of the C code. It checks each dtype, shape and index before it passes a pointer.
+"""Calls the C code for heads. It checks each dtype, shape and index before it passes a pointer.
 
-`c/job.h` describes a sweep.
+`c/heads/job.h` describes a sweep.
 """
 
 from __future__ import annotations
 
 import enum
-import importlib
-import os
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import torch
 from torch import Tensor
 
-VARIANTS = ("portable", "avx2", "avx512")
-SETTING = "TORCH_NEWTON_CG_KERNELS"
-FLOATS = (torch.float32, torch.float64)
+from .native import compiled, is_plain, takes, variant
+
 _JOB = struct.Struct("47q2d5q")
 _NO_ARRAY = 0, 0, 0
-
-
-def _load() -> Any:
-    try:
-        return importlib.import_module(f"{__package__}.compiled")
-    except ImportError:  # It was installed without a compiler.
-        return None
-
-
-_compiled = _load()
-#: What this machine can run, from the slowest to the fastest.
-AVAILABLE = ("torch", *VARIANTS[: _compiled.VARIANTS if _compiled else 0])
-
-
-def _chosen() -> str:
-    """Without torch's threads, the kernels beat torch only on a few cores."""
-    fastest = (
-        AVAILABLE[-1]
-        if _compiled and (_compiled.HAS_THREADS or torch.get_num_threads() <= 2)
-        else "torch"
-    )
-    name = os.environ.get(SETTING, "").lower() or fastest
-    if name not in AVAILABLE:
-        raise ValueError(f"{SETTING} is {name!r}, but this installation can run only {AVAILABLE}.")
-    return name
-
-
-chosen = _chosen()
-
-
-def takes(tensor: Tensor) -> bool:
-    return chosen != "torch" and _is_plain(tensor) and tensor.dtype in FLOATS
-
-
-def _is_plain(tensor: Tensor) -> bool:
-    return (
-        type(tensor) is Tensor and tensor.is_cpu and not (tensor.is_neg() or tensor.is_sparse_csr)
-    )
 
 
 def _require(holds: object, what: str) -> None:
@@ -136,12 +94,12 @@ class Matrix:
         """The CSR offsets, places and numbers of the entries whose column's place is 0 or more."""
         is_fit = places.shape == (self.width,) and places.dtype == torch.int32
         _require(
-            self.is_sparse and is_fit and _is_plain(places) and places.is_contiguous(),
+            self.is_sparse and is_fit and is_plain(places) and places.is_contiguous(),
             "these columns",
         )
         entries, *indices = self.held
         found = places.new_empty(self.height + 1), *places.new_empty(2, len(entries))
-        _compiled.select_columns(self.height, *(t.data_ptr() for t in (*indices, places, *found)))
+        compiled.select_columns(self.height, *(t.data_ptr() for t in (*indices, places, *found)))
         return found[0], found[1][: found[0][-1]], found[2][: found[0][-1]]
 
 
@@ -163,7 +121,7 @@ class Rows:
         else:
             self.held = rows.to(torch.int64, copy=True).contiguous()
             _require(
-                _is_plain(rows) and rows.ndim == 1 and _within(self.held, matrix.height),
+                is_plain(rows) and rows.ndim == 1 and _within(self.held, matrix.height),
                 "these rows",
             )
             self.fields = *matrix.fields, self.held.data_ptr(), 0, self.count, squares
@@ -222,13 +180,13 @@ def sweep(
         if tensor is None:
             return 0
         is_fit = tensor.dtype == dtype and tensor.numel() == size and tensor.is_contiguous()
-        _require(is_fit and _is_plain(tensor), "this vector")
+        _require(is_fit and is_plain(tensor), "this vector")
         return tensor.data_ptr()
 
     def array(tensor: Tensor | None, dtype: torch.dtype = dtype) -> tuple[int, ...]:
         if tensor is None:
             return _NO_ARRAY
-        _require(tensor.dtype == dtype and _is_plain(tensor), "this array")
+        _require(tensor.dtype == dtype and is_plain(tensor), "this array")
         return tensor.data_ptr(), *tensor.expand(outputs, count).stride()
 
     values, slopes, curvatures = stage.results or (None, None, None)
@@ -262,13 +220,13 @@ def solve_triangles(factors: Tensor, right: Tensor, transposed: bool) -> Tensor:
     """`L^-1 right`, or `L'^-1 right`, for Cholesky factors L (K, d, d) and `right` (K, d)."""
     count, size = right.shape
     _require(takes(factors) and factors.shape == (count, size, size), "these factors")
-    _require(_is_plain(right) and right.dtype == factors.dtype, "this vector")
+    _require(is_plain(right) and right.dtype == factors.dtype, "this vector")
     spent = right.clone(memory_format=torch.contiguous_format)
     held = factors.mT.contiguous(), spent, torch.empty_like(spent)
-    options = VARIANTS.index(chosen), factors.itemsize == 8, transposed, count, size
-    _compiled.solve_triangles(*options, torch.get_num_threads(), *(t.data_ptr() for t in held))
+    options = variant(), factors.itemsize == 8, transposed, count, size
+    compiled.solve_triangles(*options, torch.get_num_threads(), *(t.data_ptr() for t in held))
     return held[-1]
 
 
 def _run(dtype: torch.dtype, *job: float) -> tuple[float, ...]:
-    return _compiled.sweep(VARIANTS.index(chosen), dtype == torch.float64, _JOB.pack(*job))
+    return compiled.sweep(variant(), dtype == torch.float64, _JOB.pack(*job))

@@ -8,7 +8,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "job.h"
+#include "module.h"
 
 /* The entry to the OpenMP runtime that torch has loaded. A pool of our own would compete with
  * torch's threads, which spin for a while after each operation. */

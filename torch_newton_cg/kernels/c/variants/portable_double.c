@@ -2,4 +2,4 @@
 #define DOUBLE 1
 #define BYTES 16
 #define TARGET
-#include "../sweep.h"
+#include "../variant.h"
