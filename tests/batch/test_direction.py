@@ -9,7 +9,7 @@ from torch import nn
 from tests.batch.common import BATCHES, train
 from tests.helpers import flat, mlp
 from torch_newton_cg import NewtonCG
-from torch_newton_cg.batch import packing
+from torch_newton_cg.batch.direction import choice
 
 
 def step_with(optimizer, *gradients):

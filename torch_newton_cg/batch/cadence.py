@@ -2,6 +2,13 @@
 
 from __future__ import annotations
 
+import functools
+from typing import NamedTuple
+
+SKETCH_EVERY = 2
+REFRESH_EVERY = 20  # Steps between two improvements of the bases, once the first few are past.
+FIND_MASKS_EVERY = 100  # So that a mask on the gradient can begin mid-run.
+
 
 def pause(step: int, per_doubling: int, longest: int) -> int:
     """The steps between two turns: `per_doubling` fit between two powers of 2, up to `longest`.
@@ -14,3 +21,19 @@ def pause(step: int, per_doubling: int, longest: int) -> int:
 
 def is_due(step: int, per_doubling: int, longest: int) -> bool:
     return step % pause(step, per_doubling, longest) == 0
+
+
+class Due(NamedTuple):
+    """The occasional work on a rotated matrix, at one of its steps."""
+
+    sketches: bool
+    refreshes: bool
+    precedes_refresh: bool
+    finds_masks: bool
+
+
+@functools.lru_cache(maxsize=256)
+def due_at(step: int) -> Due:
+    now, then = (is_due(n, per_doubling=4, longest=REFRESH_EVERY) for n in (step, step + 1))
+    finds_masks = step == 1 or step % FIND_MASKS_EVERY == 0
+    return Due(now or step % SKETCH_EVERY == 0, now, then, finds_masks)

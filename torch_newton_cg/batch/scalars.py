@@ -6,6 +6,7 @@ which work on both kinds, and `where` in place of `if`.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -16,8 +17,8 @@ TINY = 1e-37  # Added to a denominator that may be 0.
 HOST_DEVICES: tuple[str, ...] = ("cpu",)  # Those whose tensors can be read without a wait.
 
 
-def is_on_host(tensor: Tensor) -> bool:
-    return tensor.device.type in HOST_DEVICES
+def number_of(tensor: Tensor) -> Number:
+    return tensor.item() if tensor.device.type in HOST_DEVICES else tensor
 
 
 def where(condition: Number, yes: Number, no: Number) -> Number:
@@ -43,10 +44,18 @@ def running_rms(old: Number, new: Number, weight: Number) -> Number:
     return ((1 - weight) * old * old + weight * new * new) ** 0.5
 
 
-def summed(tensors: list[Tensor], power: int, device: torch.device) -> Tensor:
-    """The sum of powers of tensors with no axes, from any device."""
-    stacked = torch.stack([t if t.device == device else t.to(device) for t in tensors])
-    return stacked.pow(power).sum()
+def summed(numbers: Iterable[Number]) -> Number:
+    """The tensors among them may be on several devices."""
+    total, tensors = 0.0, []
+    for number in numbers:
+        if isinstance(number, Tensor):
+            tensors.append(number.to(tensors[0]) if tensors else number)
+        else:
+            total += number
+    if not tensors:
+        return total
+    on_device = torch.stack(tensors).sum() if len(tensors) > 1 else tensors[0]
+    return on_device + total if total else on_device
 
 
 def beside(number: Number, tensor: Tensor) -> Number:

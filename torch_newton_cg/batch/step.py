@@ -7,22 +7,24 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..core.records import saved_as
-from .bucket import Update
 from .cadence import pause
+from .direction.bucket import Bucket
+from .direction.entries import States
+from .direction.slot import Slot
 from .guard import Guard
 from .history import GradientHistory
-from .packing import Packing, States, forget
+from .parameters import Parameters, Shared, forget_all, has_stepped
 from .rate.control import RateControl
 from .rate.scale import Scale
 from .rate.schedule import largest
-from .scalars import TINY, Number, clamped, is_on_host, smaller, summed, where
-from .sharded import total
+from .scalars import TINY, Number, clamped, smaller, where
+from .team import Team
 
 # An entry this far below the gradient's usual entry is round-off, and is not normalised to size 1.
 ROUND_OFF = 1e-6
@@ -55,8 +57,7 @@ class BatchState:
         return replace(state, curvature=curvature, reach=reach)
 
 
-@dataclass(frozen=True)
-class Outcome:
+class Outcome(NamedTuple):
     """The new state, and the numbers for a report."""
 
     state: BatchState
@@ -67,25 +68,24 @@ class Outcome:
     step_length: Number = math.nan
 
 
-@dataclass(frozen=True)
-class BatchStep:
+class BatchStep(NamedTuple):
     groups: list[dict[str, Any]]
     states: States
-    packing: Packing
+    team: Team
     first_lr: float  # The constructor's.
 
     def take(self, state: BatchState, longest: float = math.inf) -> Outcome:
         """Update the parameters and their states in place. `longest` caps this step's length."""
-        self.packing.pack(self.groups, self.states, _has_gradient)
-        buckets = self.packing.buckets
-        if not buckets:
-            return Outcome(state)
-        gradients = [bucket.gradients(self.groups[bucket.group]) for bucket in buckets]
+        parameters = Parameters(self.groups, self.states, self.team)
         since = pause(state.steps + 1, MEASURES_PER_DOUBLING, MEASURE_EVERY)
         measures = (state.steps + 1) % since == 0
-        norm, slope = self._norm_and_slope(gradients, measures)
-        if state.steps == 1 and state.guard.was_spike(norm):  # It has filled the state.
-            forget(self.states)
+        norm, slope, size, has_past = parameters.measure(with_slope=measures)
+        if not size:
+            return Outcome(state)
+        if state.steps and not has_past:  # The program has cleared or zeroed the states.
+            return self.take(BatchState(), longest)
+        if state.steps == 1 and state.guard.was_spike(norm):  # It has filled the states.
+            forget_all(self.states)
             return self.take(BatchState(control=state.control), longest)
 
         finite, (scale, guard) = norm < math.inf, state.guard.admit(norm)
@@ -95,107 +95,60 @@ class BatchStep:
 
         control, history = state.control.for_groups(self.groups, self.first_lr), state.history
         # The rule also begins again when most parameters are new, or newly unfrozen.
-        if control.rule is None or self.packing.size > 2 * state.size:
-            control, history = self._restarted(control), GradientHistory()
+        if control.rule is None or size > 2 * state.size:
+            parameters.restart()
+            control, history = control.started(Scale.of(parameters.weights())), GradientHistory()
         elif measures:
             control = control.after(where(finite, slope * scale, 0.0), history, since, state.reach)
         control = control.checked() if may_wait else control
 
         rate, lr, unit = control.rate, control.schedule.lr, control.schedule.unit
         length = smaller(rate / unit, longest / lr) if lr else 0.0
-        shared = Update(
+        valid = where(finite, 1.0, 0.0)
+        shared = Shared(
             # Without noise, mean squares that forget the early gradients would keep a swing alive.
-            length=length * history.fading ** (1 - history.calm),
-            decay_length=1.0 if control.schedule.is_adams else length,
+            length=valid * length * history.fading ** (1 - history.calm),
+            decay_length=valid if control.schedule.is_adams else valid * length,
             calm=history.calm,
             scales_tables=control.is_free,
             measures=measures and lr > 0,
             scale=scale,
-            floor=guard.usual_norm * (ROUND_OFF / math.sqrt(self.packing.size)),
-            valid=where(finite, 1.0, 0.0),
+            floor=guard.usual_norm**2 * (ROUND_OFF**2 / size),
         )
-        descents = self._update(gradients, shared, lr)
+        square, descent = parameters.update(shared)
+        noise = state.gradient_noise
+        if shared.measures:
+            signal, kept = square / (guard.usual_norm**2 + TINY), self._kept_noise(state.steps + 1)
+            noise = math.nan if kept > 0.999 else clamped((1 - signal) / (1 - kept), 0.0, 1.0)
+            steps = where(finite & (norm > 0), since, 0)
+            history = history.after(steps, guard.usual_norm, descent / lr, signal / kept)
         state = replace(
             state,
             control=control,
             guard=guard,
             history=history,
+            gradient_noise=noise,
             reach=0.0 if measures else state.reach,
             steps=state.steps + 1,
-            size=max(state.size, self.packing.size),
+            size=max(state.size, size),
         )
-        if descents:
-            state = self._measured(state, descents, scale, where(finite & (norm > 0), since, 0))
         return Outcome(state, norm, finite, rate, control.bounds, length * lr)
 
     def create_states(self) -> None:
         with torch.no_grad():
-            self.packing.pack(self.groups, self.states, _has_gradient)
+            Parameters(self.groups, self.states, self.team)
 
+    @torch.no_grad()
     def direction(self, state: BatchState) -> dict[Tensor, Tensor]:
         """The next step, as past batches alone would give it, at a rate of 1 and a peak lr of 1."""
-        self.packing.pack(self.groups, self.states, self._has_stepped)
-        lr = largest(self.groups, "lr")
-        return {
-            p: (piece * (float(self.groups[bucket.group]["lr"]) / lr)).view_as(p).to(p.dtype)
-            for bucket in self.packing.buckets
-            for p, piece in zip(
-                bucket.parameters, bucket.direction(state.control.is_free), strict=True
-            )
-        }
+        lr, steps = largest(self.groups, "lr"), {}
+        for group in self.groups:
+            for p in filter(lambda p: has_stepped(self.states.get(p, {})), group["params"]):
+                (step,) = Bucket([Slot(p, self.states[p])]).direction(state.control.is_free)
+                steps[p] = step.mul_(-float(group["lr"]) / lr).to(p.dtype)
+        return steps
 
-    def _has_stepped(self, parameter: Tensor) -> bool:
-        return self.states.get(parameter, {}).get("step", 0) > 0
-
-    def _restarted(self, control: RateControl) -> RateControl:
-        for bucket in self.packing.buckets:
-            bucket.restart()
-        # In the groups' order, which is the same on all ranks.
-        parameters = [p for group in self.groups for p in group["params"] if _has_gradient(p)]
-        return control.started(Scale.of(parameters))
-
-    def _norm_and_slope(
-        self, gradients: list[list[Tensor]], measures: bool
-    ) -> tuple[Number, Number]:
-        """The whole gradient's norm, and if it is measured, its product with the displacement."""
-        pairs = list(zip(self.packing.buckets, gradients, strict=True))
-        norms = [norm for b, own in pairs for norm in torch._foreach_norm(own, 2, b.dtype)]
-        if not measures:
-            return self._totals((norms, 2))[0] ** 0.5, 0.0
-        square, slope = self._totals((norms, 2), ([b.slope(own) for b, own in pairs], 1))
-        return square**0.5, slope
-
-    def _update(self, gradients: list[list[Tensor]], shared: Update, lr: float) -> list[Tensor]:
-        """Returns each bucket's descent, if that is measured. `lr` is the largest group's."""
-        descents = []
-        for bucket, own in zip(self.packing.buckets, gradients, strict=True):
-            group, step = self.groups[bucket.group], self.states[bucket.parameters[0]]["step"] + 1
-            if (descent := bucket.update(own, step, group, shared)) is not None:
-                descents.append(descent * (float(group["lr"]) / lr))
-            for p in bucket.parameters:
-                self.states[p]["step"] = step
-        return descents
-
-    def _measured(
-        self, state: BatchState, descents: list[Tensor], scale: Number, steps: Number
-    ) -> BatchState:
-        """The momentum keeps all of the gradients' signal, and a known share of their noise."""
-        norms = [torch.linalg.vector_norm(b.state["momentum"]) for b in self.packing.buckets]
-        descent, square = self._totals((descents, 1), (norms, 2))
-        beta, norm = float(self.groups[0]["betas"][0]), state.guard.usual_norm
-        kept = (1 - beta) / (1 + beta) * (1 + beta**state.steps) / (1 - beta**state.steps)
-        signal = square / (norm * norm + TINY)
-        noise = math.nan if math.isclose(kept, 1) else clamped((1 - signal) / (1 - kept), 0.0, 1.0)
-        history = state.history.after(steps, norm, descent * scale, signal / kept)
-        return replace(state, history=history, gradient_noise=noise)
-
-    def _totals(self, *terms: tuple[list[Tensor], int]) -> list[Number]:
-        """For each `(tensors, power)`, the sum of the tensors' powers over all shards."""
-        device = self.packing.buckets[0].layout.device
-        sums = [summed(tensors, power, device) for tensors, power in terms]
-        sums = total(sums, self.packing.shard_groups)
-        return [value.item() if is_on_host(value) else value for value in sums]
-
-
-def _has_gradient(parameter: Tensor) -> bool:
-    return parameter.grad is not None and parameter.numel() > 0
+    def _kept_noise(self, steps: int) -> float:
+        """The momentum keeps all of the gradients' signal, and this share of their noise."""
+        beta = float(self.groups[0]["betas"][0])
+        return (1 - beta) / (1 + beta) * (1 + beta**steps) / (1 - beta**steps)

@@ -19,7 +19,7 @@ from ..core.flat import FlatParameters
 from ..core.settings import PLAIN_ATTENTION, UNCOMPILED
 from ..tracing.tape import Call
 from ..tracing.validation import check_no_broadcast
-from .sharded import has_other_ranks
+from .sharding import has_other_ranks
 
 # Only unfused attention has a second derivative. It stores a number for each pair of tokens, so
 # for longer sequences than this it could exhaust the memory.

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..batch.rate.schedule import longest_newton_step
 from ..batch.report import BatchReport
-from ..batch.sharded import is_sharded, local, shard_groups, total
+from ..batch.sharding import is_sharded, local
 from ..batch.step import BatchState, BatchStep
 from ..batch.watch import Watch
 from ..core.errors import ClosureChanged
@@ -59,12 +59,12 @@ class BatchLoop:
     def is_asked_for_states(self) -> bool:
         """torch.distributed.checkpoint has the states created by zero gradients at `lr=0`."""
         groups = self.step.groups
-        if self.step.states or any(group["lr"] for group in groups):
+        if any(group["lr"] for group in groups):
             return False
         gradients = [p.grad for group in groups for p in group["params"] if p.grad is not None]
-        nonzero = [local(gradient).to_dense().any().float() for gradient in gradients]
-        shards = shard_groups(gradients)
-        return bool(gradients) and not total([torch.stack(nonzero).sum()], shards)[0]
+        is_real = bool(self.step.states) or any(local(g).to_dense().any() for g in gradients)
+        count, is_real = self.step.team.totals(len(gradients), is_real)
+        return bool(count) and not is_real
 
     def _with_closure(
         self, closure: Callable[[], Any], parameters: list[Tensor], state: State
@@ -80,7 +80,8 @@ class BatchLoop:
         # each power of 2. The first step has no direction yet, and finds out if a probe is safe.
         probes = batch.can_probe and (batch.steps + 1).bit_count() == 1
         probes = probes and self._passes_left(state) >= 2 and not any(map(is_sharded, parameters))
-        if not (looks or probes) or not parameters:
+        # Under ZeRO a rank has only some of the parameters, so it could neither solve nor probe.
+        if not (looks or probes) or not parameters or self.step.team.is_zero:
             loss = _detached(run())
             return loss, self._take(state, loss)
         has_direction = probes and batch.steps and any(group["lr"] for group in groups)

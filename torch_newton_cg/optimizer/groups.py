@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batch.sharded import is_sharded
+from ..batch.sharding import is_sharded
 from ..core.checks import check_non_negative, check_positive
 from ..method.iteration import Method
 

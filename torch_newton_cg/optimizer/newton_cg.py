@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import OrderedDict, defaultdict
+from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any, Literal
@@ -13,9 +13,10 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from torch.utils.hooks import RemovableHandle
 
 from ..autograd.inexact import InexactObjective
-from ..batch.packing import Packing, forget
+from ..batch.parameters import forget_all
 from ..batch.rate.schedule import ADAM_SIZED, largest
 from ..batch.step import BatchStep
+from ..batch.team import Team, zero_group
 from ..core.checks import check_count, check_non_negative, check_positive
 from ..core.report import Status, StepReport
 from ..core.settings import outside_inference_mode
@@ -33,9 +34,9 @@ from .newton_step import NewtonStep
 from .objectives import CHANGING
 from .problem import FiniteSum
 from .recipes import PAPER, checked_parts
-from .saving import Loaded, add_run, copied, reserve_key
+from .saving import GroupEntry, Loaded, add_run, run_in
 from .set_ups import check_set_up
-from .state import State, load_state, save_state
+from .state import KEY, State, load_state, save_state
 
 NO_CLOSURE = """The parts that this NewtonCG was given evaluate the loss several times in a step, \
 so step() needs a closure:
@@ -130,6 +131,7 @@ class NewtonCG(Optimizer):
             max_cg_iterations=max_cg_iterations,
         )
         self._reset_unsaved()
+        self._zero_group = zero_group()
         defaults = {
             "lr": lr if isinstance(lr, Tensor) else float(lr),
             "weight_decay": float(weight_decay),
@@ -140,7 +142,6 @@ class NewtonCG(Optimizer):
             "rate": rate,
         }
         super().__init__(params, defaults)
-        reserve_key(self.param_groups)
         first_lr = largest(self.param_groups, "lr")
         self._state = State(seed=int(seed) % 2**63, tol=float(tol), first_lr=first_lr)
 
@@ -150,6 +151,20 @@ class NewtonCG(Optimizer):
         parts = {part.name: getattr(PAPER, part.name) for part in fields(PAPER)}
         given = {name: value for name, value in options.items() if value is not None}
         return cls(params, lr, **(parts | given))
+
+    @property
+    def _state(self) -> State:
+        if found := run_in(self.param_groups, self._entry):
+            self._state = found
+        return self._entry.state
+
+    @_state.setter
+    def _state(self, state: State) -> None:
+        self._entry = GroupEntry(state)
+        for group in self.param_groups[1:]:
+            group.pop(KEY, None)
+        # The key is always there, since a flattened checkpoint gives back only the live keys.
+        self.param_groups[0][KEY] = self._entry if state.batch else None
 
     @property
     def report(self) -> StepReport | None:
@@ -184,7 +199,7 @@ class NewtonCG(Optimizer):
             return step(closure)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        if hasattr(self, "_state") and isinstance(param_group, dict):  # After the constructor.
+        if hasattr(self, "_entry") and isinstance(param_group, dict):  # After the constructor.
             param_group.setdefault("rate", self.param_groups[0]["rate"])
             # Beside groups that all have Adam's lr, our default of 1 would change its meaning.
             if 0 < self._state.first_lr < ADAM_SIZED <= self.defaults["lr"]:
@@ -210,7 +225,7 @@ class NewtonCG(Optimizer):
             return loaded[0].rest
 
         def install(_: Optimizer) -> None:
-            self._state, self._packing = loaded[0].run, Packing()
+            self._state = loaded[0].run
             self.state.update(loaded[0].states)
 
         # These two run between the user's pre-hooks and the user's post-hooks.
@@ -223,50 +238,50 @@ class NewtonCG(Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         """Hooks are not copied, as with torch's own."""
         own = {"_options": self._options, "_parts": self._parts, "_state": save_state(self._state)}
-        # pickle would store a whole stack of states for each view of it.
-        states = {p: copied(state, p) for p, state in self.state.items()}
-        return {**super().__getstate__(), **own, "state": defaultdict(dict, states)}
+        return {**super().__getstate__(), **own}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = upgraded_optimizer(state)
         super().__setstate__(state)
         for options in (self.defaults, *self.param_groups):
             options.update(BATCH_OPTIONS | options)
-        reserve_key(self.param_groups)
         if "_state" in state:  # `load_state_dict` comes here too, without it.
+            del vars(self)["_state"]
             self._state = load_state(state["_state"], device_of(self.param_groups))
             self._reset_unsaved()
 
     def _reset_unsaved(self) -> None:
         self._report_hooks: OrderedDict[int, Callable[[StepReport], object]] = OrderedDict()
-        self._packing, self._gradients = Packing(), Gradients()
+        self._gradients, self._zero_group = Gradients(), None
 
     def _step(self, given: Any) -> Any:
         is_objective = isinstance(given, FiniteSum | InexactObjective)
         if not (is_objective or callable(given) or given is None):
             raise TypeError(f"step() takes a closure, a FiniteSum or nothing, not {type(given)}.")
-        groups = self.param_groups
+        groups, state = self.param_groups, self._state
         check_set_up(groups)
         newton = NewtonStep(self._parts, **self._options)
-        batch_step = BatchStep(groups, self.state, self._packing, self._state.first_lr)
+        batch_step = BatchStep(
+            groups, self.state, Team.of(groups, self._zero_group), state.first_lr
+        )
         loop = BatchLoop(batch_step, self._gradients, newton)
         if given is None and loop.is_asked_for_states():
             return loop.step.create_states()
         # A run that an earlier release began with Newton steps on its batches goes on with them.
-        goes_on = given is not None and self._state.fingerprint == CHANGING
+        goes_on = given is not None and state.fingerprint == CHANGING
         if is_objective or goes_on or self._parts or newton.batches == "fixed":
             if given is None:
                 raise TypeError(NO_CLOSURE)
-            loss, self._state = newton.take(given, groups, self._state, largest(groups, "lr"))
+            loss, state = newton.take(given, groups, state, largest(groups, "lr"))
         else:
-            loss, self._state = loop.take(given, self._state)
+            loss, state = loop.take(given, state)
 
-        if self.state and not self._state.batch:
-            forget(self.state)
-            self._packing = Packing()
-        assert self._state.report is not None
+        self._state = state
+        if self.state and not state.batch:
+            forget_all(self.state)
+        assert state.report is not None
         for hook in list(self._report_hooks.values()):
-            hook(self._state.report)
+            hook(state.report)
         return loss
 
 

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batch.sharded import is_sharded
+from ..batch.sharding import is_sharded
 from ..core.flat import FlatParameters
 from ..core.records import saved_as
 from ..core.vectors import dot, norm

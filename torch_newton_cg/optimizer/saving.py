@@ -3,10 +3,13 @@
 torch casts whatever is stored under a parameter to that parameter's dtype, and `torch.load` refuses
 classes by default. So the run is encoded under a key of its own, and torch does not see the
 parameters' states while it loads.
+
+A batch loop's run is also in the first group, since wrappers copy only `state` and `param_groups`.
 """
 
 from __future__ import annotations
 
+import codecs
 import io
 from dataclasses import dataclass
 from typing import Any
@@ -14,24 +17,59 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batch.packing import States
+from ..batch.direction.entries import States
+from ..method.state import Progress
 from .groups import device_of
 from .state import KEY, State, load_state, save_state
 
 
-def reserve_key(groups: list[dict[str, Any]]) -> None:
-    """A flattened distributed checkpoint gives back only the keys that the live groups have."""
-    groups[0][KEY] = None
+class GroupEntry:
+    """The run in a live group. Its copies and pickles are bytes, which `torch.load` accepts."""
+
+    def __init__(self, state: State) -> None:
+        self.state = state
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return codecs.encode, (_to_bytes(save_state(self.state)).decode("latin1"), "latin1")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, GroupEntry) and repr(self.state) == repr(other.state)
+
+    def __hash__(self) -> int:
+        return hash(repr(self.state))
+
+    def __repr__(self) -> str:
+        return f"<the run after {self.state.run[Progress].iteration} steps>"
+
+
+def run_in(groups: list[dict[str, Any]], own: GroupEntry) -> State | None:
+    """The run that a wrapper has put into the first group, in place of the optimizer's `own`."""
+    found = groups[0].get(KEY) if groups else None
+    if found is own or found is None or any(group.get(KEY) is own for group in groups):
+        return None
+    if isinstance(found, GroupEntry):
+        return found.state
+    return load_state(_from_bytes(found), device_of(groups))
+
+
+def _to_bytes(saved: dict[str, Any]) -> bytes:
+    file = io.BytesIO()
+    torch.save(saved, file)
+    return file.getvalue()
+
+
+def _from_bytes(data: bytes) -> dict[str, Any]:
+    return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
 
 
 def add_run(state_dict: dict[str, Any], state: State) -> None:
     state_dict[KEY] = save_state(state)
     # torch.distributed.checkpoint keeps only "state" and "param_groups", and takes nested values
     # apart. It fills an empty "state" before it saves, so an empty one needs no such copy.
-    if state_dict["state"]:
-        file = io.BytesIO()
-        torch.save(state_dict[KEY], file)
-        state_dict["param_groups"][0][KEY] = file.getvalue()
+    first, *others = state_dict["param_groups"]
+    first[KEY] = _to_bytes(state_dict[KEY]) if state_dict["state"] or state.batch else None
+    for group in others:
+        group.pop(KEY, None)
 
 
 @dataclass(frozen=True)
@@ -48,7 +86,7 @@ class Loaded:
         copy = saved_groups[0].pop(KEY, None)
         run = state_dict.get(KEY)
         if run is None and copy is not None:
-            run = torch.load(io.BytesIO(copy), map_location="cpu", weights_only=True)
+            run = save_state(copy.state) if isinstance(copy, GroupEntry) else _from_bytes(copy)
         # A rate that this optimizer was given still holds, unless the saved run had its own.
         for saved, group in zip(saved_groups, groups, strict=False):
             saved["rate"] = saved.get("rate") or group["rate"]
@@ -64,8 +102,10 @@ class Loaded:
 
 
 def copied(state: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
-    """A parameter's state with tensors of its own, on the parameter's device."""
+    """A parameter's state with tensors of its own. As in Adam, the step count is on the CPU."""
     return {
-        name: value.to(parameter.device, copy=True) if isinstance(value, Tensor) else value
+        name: value.to("cpu" if name == "step" else parameter.device, copy=True)
+        if isinstance(value, Tensor)
+        else value
         for name, value in state.items()
     }

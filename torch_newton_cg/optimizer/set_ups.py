@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from ..batch.sharded import has_other_ranks
+from ..batch.sharding import has_other_ranks
 
 
 def check_set_up(groups: list[dict[str, Any]]) -> None:

@@ -18,7 +18,7 @@ from .objectives import Objective
 from .recognition import History, Witness
 
 KEY = "newton_cg"
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 
 @saved_as("state")

@@ -5,13 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-
-import torch
-from torch import Tensor
+from typing import NamedTuple
 
 from ...core.records import saved_as
-from ..layout import Layout, table_scale
-from ..sharded import whole
+from ..direction.layout import Layout, table_scale
 
 # A step may change a weight by these shares of the weights' size: at first, and at most. Steps
 # above the second destroy a hidden layer's features.
@@ -32,22 +29,21 @@ class Scale:
     in_layers: float  # The share of the weights that is neither in tables nor in images.
 
     @classmethod
-    def of(cls, parameters: list[Tensor]) -> Scale:
-        """It waits for the device, and sums over the shards."""
-        sizes = _sizes(parameters)
-        tables = {p for p in parameters if Layout.of(p).is_table}
-        others = [p for p in parameters if p not in tables and not Layout.of(p).is_image]
-        count, in_layers = _count(parameters), _count(others) / _count(parameters)
-        size = _typical({p: s / table_scale(s) if p in tables else s for p, s in sizes.items()})
-        layers = [p for p in others if Layout.of(p).rotated_sides]
+    def of(cls, weights: list[Weight]) -> Scale:
+        tables = [w for w in weights if w.layout.is_table]
+        others = [w for w in weights if not (w.layout.is_table or w.layout.is_image)]
+        count, in_layers = _count(weights), _count(others) / _count(weights)
+        size = _typical(
+            [(w, w.size / table_scale(w.size) if w.layout.is_table else w.size) for w in weights]
+        )
+        layers = [w for w in others if w.layout.is_layer]
         is_deep = len(layers) + len(tables) > 1  # Otherwise there are no features to protect.
         first = (FIRST_SHARE if is_deep else LARGEST_SHARE) * size or FIRST_FROM_ZEROS
         first = min(first, FIRST_NORM / count**0.5, FIRST_RATE)
 
         # A layer that starts unusually small or large tends towards torch's default size. One that
         # starts at zero, as half of a LoRA adapter does, has only that size to go by.
-        defaults = {p: _default_size(p) for p in layers}
-        size = _typical({p: (sizes.get(p, usual) * usual) ** 0.5 for p, usual in defaults.items()})
+        size = _typical([(w, ((w.size or w.default_size) * w.default_size) ** 0.5) for w in layers])
         if not (size and is_deep):
             return cls(first, LARGEST_RATE, in_layers)
         # A model that is mostly tables overfits sooner, so its ceiling is lower, by up to half.
@@ -55,24 +51,22 @@ class Scale:
         return cls(first, min(ceiling, LARGEST_NORM / _count(others) ** 0.5), in_layers)
 
 
-def _count(parameters: Iterable[Tensor]) -> int:
-    return sum(p.numel() for p in parameters)
+class Weight(NamedTuple):
+    layout: Layout
+    size: float  # The root mean square of its entries, or 0 if that is not finite.
+
+    @property
+    def default_size(self) -> float:
+        """What `nn.Linear` and the convolutions start with."""
+        return 1 / math.sqrt(3 * self.layout.columns)
 
 
-def _sizes(parameters: list[Tensor]) -> dict[Tensor, float]:
-    """The root mean square of each parameter that is not all zeros."""
-    norms = [whole(torch.linalg.vector_norm(p.detach().float())) for p in parameters]
-    values = torch.stack([norm.to(norms[0].device) for norm in norms]).cpu().tolist()
-    pairs = zip(parameters, values, strict=True)
-    return {p: norm / p.numel() ** 0.5 for p, norm in pairs if 0 < norm < math.inf}
+def _count(weights: Iterable[Weight]) -> int:
+    return sum(w.layout.size for w in weights)
 
 
-def _default_size(matrix: Tensor) -> float:
-    """The root mean square that `nn.Linear` and the convolutions start with."""
-    return 1 / math.sqrt(3 * math.prod(matrix.shape[1:]))
-
-
-def _typical(sizes: dict[Tensor, float]) -> float:
-    """The geometric mean over all entries, or 0 if there are none."""
-    logarithms = sum(p.numel() * math.log(size) for p, size in sizes.items())
-    return math.exp(logarithms / _count(sizes)) if sizes else 0.0
+def _typical(sizes: list[tuple[Weight, float]]) -> float:
+    """The geometric mean over all entries whose size is not 0, or 0 if there are none."""
+    sizes = [(w, size) for w, size in sizes if size]
+    logarithms = sum(w.layout.size * math.log(size) for w, size in sizes)
+    return math.exp(logarithms / _count(w for w, _ in sizes)) if sizes else 0.0

@@ -1,4 +1,4 @@
-/* The Python module: it picks an instruction set, and runs a sweep on torch's own threads. */
+/* The Python module: it picks an instruction set, and runs the kernels on torch's own threads. */
 #define Py_LIMITED_API 0x030A0000
 #include <Python.h>
 
@@ -9,6 +9,8 @@
 #include <string.h>
 
 #include "module.h"
+
+#define OUT_OF_DATE "The kernels are out of date. Install them again."
 
 /* The entry to the OpenMP runtime that torch has loaded. A pool of our own would compete with
  * torch's threads, which spin for a while after each operation. */
@@ -84,7 +86,7 @@ static PyObject *sweep(PyObject *module, PyObject *arguments) {
     Sums sums = {0};
     if (!PyArg_ParseTuple(arguments, "ipS", &variant, &is_double, &packed)) return NULL;
     if (variant < 0 || variant >= usable_variants() || PyBytes_Size(packed) != sizeof job)
-        return PyErr_Format(PyExc_RuntimeError, "The kernels are out of date. Install them again.");
+        return PyErr_Format(PyExc_RuntimeError, OUT_OF_DATE);
     memcpy(&job, PyBytes_AsString(packed), sizeof job);
     Py_BEGIN_ALLOW_THREADS
     is_done = VARIANTS[variant][is_double]->sweep(&job, &sums);
@@ -126,10 +128,75 @@ static PyObject *select_columns(PyObject *module, PyObject *arguments) {
     Py_RETURN_NONE;
 }
 
+/* Small parameters are shared out among the threads, and each large one is split among them all. */
+enum { LEAST_SHARED = 1 << 14 }; /* Fewer numbers are not worth waking a thread. */
+
+typedef struct {
+    Work *work;
+    const Parameter *parameters;
+    const Settings *settings;
+    Totals *totals;
+    int64_t largest_whole;
+    atomic_int has_failed;
+} Batch;
+
+static int64_t size_of(const Parameter *p) { return p->rows * p->columns; }
+
+static void work_on(Batch *batch, int64_t k, int64_t threads) {
+    if (!batch->work(batch->parameters + k, batch->settings, threads, batch->totals + k))
+        batch->has_failed = 1;
+}
+
+static void work_if_small(void *context, int64_t k) {
+    Batch *batch = context;
+    if (size_of(batch->parameters + k) <= batch->largest_whole) work_on(batch, k, 1);
+}
+
+static Totals run_batch(Batch *batch, int64_t count, int64_t threads) {
+    int64_t size = 0;
+    Totals all = {0};
+    for (int64_t k = 0; k < count; k++) size += size_of(batch->parameters + k);
+    threads = size < 2 * LEAST_SHARED ? 1 : threads;
+    batch->largest_whole = size / (4 * threads) + 2 * LEAST_SHARED;
+    run_parts(work_if_small, batch, count, threads);
+    for (int64_t k = 0; k < count; k++) {
+        const int64_t own = size_of(batch->parameters + k), most = own / LEAST_SHARED;
+        if (own > batch->largest_whole) work_on(batch, k, most < threads ? most : threads);
+        all.square += batch->totals[k].square, all.product += batch->totals[k].product;
+    }
+    return all;
+}
+
+static PyObject *batch_step(PyObject *module, PyObject *arguments) {
+    int variant, is_double, updates;
+    long long threads, at, length;
+    PyObject *packed;
+    Settings settings;
+    if (!PyArg_ParseTuple(arguments, "ippLLLS", &variant, &is_double, &updates, &threads, &at,
+                          &length, &packed))
+        return NULL;
+    if (variant < 0 || variant >= usable_variants() || PyBytes_Size(packed) != sizeof settings ||
+        length * sizeof(int64_t) % sizeof(Parameter))
+        return PyErr_Format(PyExc_RuntimeError, OUT_OF_DATE);
+    memcpy(&settings, PyBytes_AsString(packed), sizeof settings);
+    const int64_t count = length * sizeof(int64_t) / sizeof(Parameter);
+    Work *work = VARIANTS[variant][is_double]->batch_step[updates];
+    Batch batch = {work, (void *)at, &settings, calloc(count + 1, sizeof(Totals))};
+    if (!batch.totals) return PyErr_NoMemory();
+    Totals all;
+    Py_BEGIN_ALLOW_THREADS
+    all = run_batch(&batch, count, threads < MOST_THREADS ? threads : MOST_THREADS);
+    trim_scratch();
+    Py_END_ALLOW_THREADS
+    free(batch.totals);
+    return batch.has_failed ? PyErr_NoMemory() : Py_BuildValue("dd", all.square, all.product);
+}
+
 static PyMethodDef METHODS[] = {
     {"sweep", sweep, METH_VARARGS, NULL},
     {"solve_triangles", solve_triangles, METH_VARARGS, NULL},
     {"select_columns", select_columns, METH_VARARGS, NULL},
+    {"batch_step", batch_step, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 static PyModuleDef MODULE = {PyModuleDef_HEAD_INIT, "compiled", NULL, -1, METHODS};

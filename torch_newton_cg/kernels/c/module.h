@@ -2,12 +2,16 @@
 #ifndef MODULE_H
 #define MODULE_H
 
+#include "batch/job.h"
 #include "heads/job.h"
+
+enum { MOST_THREADS = 64 }; /* That share one parameter of the batch step. */
 
 /* There is one for each instruction set and dtype. */
 typedef struct {
     int (*sweep)(const Job *job, Sums *sums); /* Returns 0 if it runs out of memory. */
     void (*solve_triangle)(void *triangles, int64_t k);
+    Work *batch_step[2]; /* Measure, and update. */
 } Variant;
 
 /* Calls `task(context, part)` once for each part, on up to that many threads. */

@@ -2,6 +2,7 @@
 #include "module.h"
 #include "vector.h"
 
+#include "batch/step.h"
 #include "heads/sweep.h"
 
-const Variant VARIANT = {sweep, solve_triangle};
+const Variant VARIANT = {sweep, solve_triangle, {measure, update}};

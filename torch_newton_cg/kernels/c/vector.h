@@ -56,6 +56,10 @@ INLINE real sum_lanes(vec v) {
 #endif
 }
 
+INLINE void add_scaled(real *restrict z, real factor, const real *restrict other, int64_t size) {
+    for (int64_t i = 0; i < size; i += LANES) store(z + i, load(z + i) + factor * load(other + i));
+}
+
 /* For x <= 0. The result has a floor, since products with denormal numbers can be far slower. */
 INLINE vec floored_exp(vec x) {
     x = choose((mask)(x < LEAST_LOG), all(LEAST_LOG), x);

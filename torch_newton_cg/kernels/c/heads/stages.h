@@ -34,10 +34,6 @@ INLINE void write_tile(const Buffers *b, Array array, int64_t outputs, const rea
     }
 }
 
-INLINE void add_scaled(real *restrict z, real factor, const real *restrict other, int64_t size) {
-    for (int64_t i = 0; i < size; i += LANES) store(z + i, load(z + i) + factor * load(other + i));
-}
-
 INLINE void softmax_hessian(Buffers *b, real *z, const real *p) {
     for (int i = 0; i < TILE; i += LANES) {
         vec scale = load(b->scale + i), mean = all(0), error = all(0);

@@ -1,0 +1,75 @@
+"""How a parameter is seen as a matrix. It follows from the whole shape, and never from a shard."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+
+from ..scalars import Number, larger
+
+# A matrix with this many rows, and this many times more rows than columns, is taken for an
+# embedding table. A batch uses few of its rows, and a rotation would mix their very uneven scales.
+TABLE_ROWS, TABLE_RATIO = 1024, 8
+# Rates are in units of the weights, and those of most layers are about this large.
+USUAL_WEIGHT = 0.05
+# A tensor of three or more axes, with this many times more columns than rows, is taken for an image
+# or a prompt. Its gradient has too low a rank to give a basis.
+IMAGE_RATIO = 512
+LARGEST_RANK = 16  # Half of it loses a third of the gain on a transformer. More gains nothing.
+# The bases and their moments get at most this many numbers for each weight. With the two moments
+# and the origin, that is three times Adam's state.
+ROTATION_ROOM = 3
+SMALLEST_FOLDED = 2**17  # A smaller matrix keeps a whole copy of where it began.
+
+
+def table_scale(size: Number) -> Number:
+    """How much longer the steps of a table are, if its entries have this root mean square."""
+    return larger(size / USUAL_WEIGHT, 1.0) ** 0.5
+
+
+@dataclass(frozen=True)
+class Layout:
+    shape: tuple[int, ...]
+    rows: int
+    columns: int
+    size: int
+    is_table: bool
+    is_image: bool
+    ranks: tuple[int, int]  # Of the left and the right basis. Both are 0 if it is not rotated.
+    folds: int  # See `displacement.py`.
+
+    @property
+    def is_layer(self) -> bool:
+        is_matrix = len(self.shape) > 1 and self.size > 1
+        return is_matrix and not (self.is_table or self.is_image)
+
+    @property
+    def is_rotated(self) -> bool:
+        return self.ranks[0] > 0
+
+    @property
+    def folded_width(self) -> int:
+        return -(-self.columns // self.folds)
+
+
+@functools.lru_cache(maxsize=4096)
+def layout_of(shape: tuple[int, ...], is_sparse: bool = False) -> Layout:
+    """`is_sparse` says that the parameter has had a sparse gradient."""
+    rows, columns = math.prod(shape[:1]), math.prod(shape[1:])
+    is_table = len(shape) > 1 and rows > TABLE_ROWS and (is_sparse or rows > TABLE_RATIO * columns)
+    is_image = len(shape) > 2 and columns > IMAGE_RATIO * rows
+    ranks = (0, 0) if is_table or is_image else _ranks(rows, columns)
+    folds = next((n for n in (16, 4) if columns >= n and rows * columns >= SMALLEST_FOLDED), 1)
+    return Layout(tuple(shape), rows, columns, rows * columns, is_table, is_image, ranks, folds)
+
+
+def _ranks(rows: int, columns: int) -> tuple[int, int]:
+    """A basis spans at most half of its side, so that the residual is more than round-off."""
+    left, right = min(LARGEST_RANK, rows // 2), min(LARGEST_RANK, columns // 2)
+    while left and right:
+        numbers = 2 * (left + right) * (rows + columns) + 2 * left * right
+        if numbers < ROTATION_ROOM * rows * columns:
+            return left, right
+        left, right = (left - 1, right) if left > right else (left, right - 1)
+    return 0, 0
