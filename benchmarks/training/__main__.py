@@ -15,6 +15,7 @@ import torch
 from . import results, runs
 from .contestants import CONTESTANTS
 from .loop import Training, race
+from .task import Measure
 from .tasks import FIRST, SUITE, TASKS
 
 
@@ -32,6 +33,10 @@ def in_equal_steps(name: str, seed: int, rates: dict[str, float], data_dir: Path
 
 def in_equal_time(name: str, seed: int, rates: dict[str, float], data_dir: Path) -> None:
     task = runs.load(name, data_dir)
+    if task.measure is not Measure.LOSS:
+        return print(f"{name} is not judged by a held-out loss, so it is not raced.")
+    for peer, rate in rates.items():  # torch's first calls are slow.
+        Training(task, CONTESTANTS[peer], rate, seed).step(0.5)
     pacer, *others = (Training(task, CONTESTANTS[peer], rates[peer], seed) for peer in rates)
     race(pacer, others)
     loss, step_time = pacer.judged(), pacer.seconds / pacer.steps

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import itertools
 import json
+import math
 import statistics
 from typing import Literal
 
 from .contestants import CONTESTANTS
 from .runs import FOLDER
-from .tasks import FIRST, SET_ASIDE, TASKS, TUNED_ON
+from .tasks import FIRST, PRETRAINED, SET_ASIDE, TASKS, TUNED_ON
 
 Equal = Literal["steps", "time"]
+SHARES = ("bare", "bare_60", "bare_35")
 GROUPS = {"the first seven": FIRST, "those tuned on": TUNED_ON, "those set aside": SET_ASIDE}
 
 
@@ -53,6 +56,30 @@ def _mean(own: dict[str, list[dict]], tasks: dict) -> str:
     return f"{statistics.geometric_mean(ratios):.3f}"
 
 
+def time_share(scores: dict[float, float]) -> float:
+    """The share of Adam's time in which we reach its loss, from our scores at several shares.
+
+    It is interpolated in logarithms, and not below the least share. If we lose with all of the
+    time, it is extrapolated, up to 2.
+    """
+    points = sorted((math.log(share), math.log(score)) for share, score in scores.items())
+    if points[0][1] <= 0:
+        return min(scores)
+    pairs = list(itertools.pairwise(points))
+    (x0, y0), (x1, y1) = next((pair for pair in pairs if pair[1][1] <= 0), pairs[-1])
+    return math.exp(min(x0 + (x1 - x0) * y0 / (y0 - y1), math.log(2))) if y0 > y1 else 2.0
+
+
+def _time_shares(found: dict[str, dict[str, list[dict]]]) -> dict[str, float]:
+    racers = [found.get(name, {}) for name in SHARES]
+    shares = [CONTESTANTS[name].time for name in SHARES]
+    return {
+        task: time_share({s: median(own[task]) for s, own in zip(shares, racers, strict=True)})
+        for task in TASKS
+        if task not in PRETRAINED and all(task in own for own in racers)
+    }
+
+
 def table(equal: Equal) -> str:
     found = load(equal)
     rows = [["Task", *found]]
@@ -60,5 +87,12 @@ def table(equal: Equal) -> str:
         rows.append([task, *(_cell(own[task]) if task in own else "" for own in found.values())])
     for label, tasks in GROUPS.items():
         rows.append([f"Geometric mean of {label}", *(_mean(own, tasks) for own in found.values())])
+    if equal == "time" and (shares := _time_shares(found)):
+        mean = statistics.geometric_mean(shares.values())
+        rows.append(["Geometric mean from scratch", *[""] * len(found)])
+        shares |= {rows[-1][0]: mean}
+        rows[0].append("Share of Adam's time")
+        for row in rows[1:]:
+            row.append(f"{shares[row[0]]:.2f}" if row[0] in shares else "")
     rows.insert(1, ["---"] * len(rows[0]))
     return "\n".join(f"| {' | '.join(row)} |" for row in rows if any(row[1:]))

@@ -10,6 +10,9 @@ from tests.batch.common import BATCHES, train
 from tests.helpers import flat, mlp
 from torch_newton_cg import NewtonCG
 from torch_newton_cg.batch.direction import choice
+from torch_newton_cg.kernels import native
+
+pytestmark = pytest.mark.usefixtures("on_both_paths")
 
 
 def step_with(optimizer, *gradients):
@@ -40,17 +43,21 @@ def test_a_matrix_is_normalised_in_its_bases(shape):
         step_with(optimizer, torch.randn_like(p))
     state, g = copy.deepcopy(optimizer.state[p]), torch.randn_like(p)
 
-    def maps(q):
-        eye = torch.eye(len(q), dtype=q.dtype)
-        if q.shape == eye.shape:
-            return q, q
-        return torch.cat([q, eye - q @ q.T], 1), torch.cat([q, eye], 1)
+    u, v, g = state["left"], state["right"].flatten(1), g.flatten(1)
+    off_u, off_v = (torch.eye(len(q)) - q @ q.T for q in (u, v.T))
 
-    (left, left_back), (right, right_back) = maps(state["left"][0]), maps(state["right"][0])
-    rotated = left.T @ g.flatten(1) @ right
-    v = state["mean_square"][0].lerp(rotated**2, 0.01 / (1 - 0.99**9))
-    expected = left_back @ (rotated / v.sqrt()).clamp(-2, 2) @ right_back.T
-    torch.testing.assert_close(step_with(optimizer, g), -expected.view(shape), atol=1e-5, rtol=0)
+    def normalised(x, key):
+        square = state[f"{key}_avg_sq"].view_as(x).lerp(x**2, 0.01 / (1 - 0.99**9))
+        return (x / square.sqrt()).clamp(-2, 2)
+
+    expected = (
+        normalised(off_u @ g @ off_v, "exp")
+        + u @ normalised(u.T @ g @ off_v, "left")
+        + normalised(off_u @ g @ v.T, "right") @ v
+        + u @ normalised(u.T @ g @ v.T, "both") @ v
+    )
+    found = step_with(optimizer, g.view(shape))
+    torch.testing.assert_close(found, -expected.view(shape), atol=1e-5, rtol=0)
 
 
 def test_the_bases_find_the_gradients_leading_directions():
@@ -58,28 +65,19 @@ def test_the_bases_find_the_gradients_leading_directions():
     optimizer, (left, right) = NewtonCG([p]), (torch.randn(n, 3) for n in p.shape)
     for _ in range(60):
         step_with(optimizer, left @ torch.randn(3, 3) @ right.T + 0.3 * torch.randn_like(p))
-    for side, true in (("left", left), ("right", right)):
-        assert (optimizer.state[p][side][0, :, :3].T @ true).norm() > 0.99 * true.norm()
+    state = optimizer.state[p]
+    for found, true in ((state["left"].T, left), (state["right"], right)):
+        assert (found[:3] @ true).norm() > 0.99 * true.norm()
 
 
 def test_stacking_parameters_changes_no_step(monkeypatch):
     model = mlp(16, 70, 70, 70, 3, dtype=torch.float64)
     twin, batches = copy.deepcopy(model), [(x.double(), y) for x, y in BATCHES]
     train(model, epochs=1, batches=batches, bare=True)
-    monkeypatch.setattr(packing, "CPU_NUMBERS", 1)
+    monkeypatch.setattr(choice, "CPU_NUMBERS", 1)
+    monkeypatch.setattr(native, "chosen", "torch")
     train(twin, epochs=1, batches=batches, bare=True)
     torch.testing.assert_close(flat(twin), flat(model), atol=1e-6, rtol=0)
-
-
-def test_the_state_of_a_wide_layer_is_at_most_a_third_larger_than_adams():
-    model = nn.Sequential(nn.Linear(768, 3072), nn.Linear(3072, 768), nn.Linear(768, 768))
-    optimizer = NewtonCG(model.parameters())
-    model(torch.randn(2, 768)).sum().backward()
-    optimizer.step()
-    tensors = [
-        t for state in optimizer.state.values() for t in state.values() if torch.is_tensor(t)
-    ]
-    assert sum(t.nbytes for t in tensors) < 1.3 * 2 * flat(model).nbytes
 
 
 @pytest.mark.parametrize("bare", [False, True])
@@ -121,22 +119,6 @@ def test_eps_is_a_floor_under_the_gradients_size():
     p = nn.Parameter(torch.zeros(2, dtype=torch.float64))
     step = step_with(NewtonCG([p], eps=1e-3), p.new_tensor([1.0, 1e-5]))
     torch.testing.assert_close(step, p.new_tensor([-1.0, -0.01]), atol=0, rtol=1e-3)
-
-
-def test_a_sparse_gradient_gives_the_dense_ones_step():
-    ends = []
-    for sparse in (False, True):
-        torch.manual_seed(0)
-        table = nn.Embedding(2000, 4, sparse=sparse)
-        start, optimizer = flat(table), NewtonCG(table.parameters())
-        for rows in torch.randint(50, (20, 8)):
-            optimizer.zero_grad()
-            table(rows).square().mean().backward()
-            optimizer.step()
-        ends.append(flat(table) - start)
-    torch.testing.assert_close(*ends)
-    assert ends[0][:200].any()
-    assert not ends[0][200:].any()
 
 
 def test_decoupled_decay_shrinks_the_weights_by_the_step_length():

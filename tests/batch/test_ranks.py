@@ -57,3 +57,31 @@ def test_fsdp1_is_refused_on_every_rank_with_what_to_use(found):
 
 def test_an_offloaded_state_is_the_one_that_is_saved(found):
     assert torch.equal(found[0]["offloaded"]["resumed"], found[0]["fsdp", True]["weights"])
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "rows",
+        "columns",
+        "zero",
+        "zero resumed",
+        "rows to alone",
+        "alone to rows",
+        "rows to columns",
+    ],
+)
+def test_ranks_take_the_steps_of_one_process(found, kind):
+    for rank in found:
+        torch.testing.assert_close(rank["as one"][kind], rank["as one"]["alone"], atol=1e-7, rtol=0)
+
+
+def test_zero_resumes_bit_for_bit(found):
+    assert torch.equal(found[0]["as one"]["zero resumed"], found[0]["as one"]["zero"])
+
+
+def test_a_zero_rank_without_gradients_keeps_up(found):
+    first, second = (rank["idle"] for rank in found)
+    assert first == second
+    assert len(first) == 10
+    assert first[-1] < first[0]

@@ -12,6 +12,7 @@ from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import DTensor, Shard, parallel
 from torch.nn.parallel import DistributedDataParallel
 
@@ -49,7 +50,7 @@ def sharded(folder, bare):
         fully_shard(model[0], mesh=mesh)
         return fully_shard(model, mesh=mesh), NewtonCG(model.parameters())
 
-    def whole(model):
+    def gathered(model):
         return torch.cat([p.full_tensor().flatten() for p in model.parameters()]).detach()
 
     model, optimizer = start()
@@ -62,7 +63,7 @@ def sharded(folder, bare):
     checkpoint.load(saved, checkpoint_id=folder)
     set_state_dict(twin, resumed, model_state_dict=saved["0"], optim_state_dict=saved["1"])
     train(twin, resumed, 4, batches=own_batches(), bare=bare)
-    found = {"weights": whole(model), "resumed": whole(twin), "rate": optimizer.report.rate}
+    found = {"weights": gathered(model), "resumed": gathered(twin), "rate": optimizer.report.rate}
     return found | {"accuracy": (model(X).argmax(1) == Y).float().mean()}
 
 
@@ -101,6 +102,97 @@ def sequence_parallel():
     return model[0].weight.detach().to_local(), alone[0].weight.detach()
 
 
+def wide_model():
+    """A table, a matrix that is folded, uneven shards, a convolution and an empty shard."""
+    torch.manual_seed(0)
+    table, convolution = nn.Embedding(1501, 16), nn.Conv1d(4, 5, 3, padding=1)
+    layers = nn.Linear(80, 1701), nn.Tanh(), nn.Linear(1701, 3), nn.PReLU()
+    return nn.Sequential(table, convolution, nn.Flatten(), *layers).double()
+
+
+def take_steps(model, optimizer, steps):
+    """All ranks have the same batches. One has a NaN in a single entry of its gradient."""
+    for step in steps:
+        tokens = torch.randint(1501, (64, 4), generator=torch.Generator().manual_seed(step))
+        optimizer.zero_grad()
+        nn.functional.cross_entropy(model(tokens), tokens[:, 0] % 3).backward()
+        if step == 3:
+            gradient = next(model.parameters()).grad
+            if not isinstance(gradient, DTensor):
+                gradient[0, 0] = torch.nan
+            elif dist.get_rank() == 0:
+                gradient.to_local()[0, 0] = torch.nan
+        optimizer.step()
+    return torch.cat([whole(p).detach().flatten() for p in model.parameters()])
+
+
+def whole(tensor):
+    return tensor.full_tensor() if isinstance(tensor, DTensor) else tensor
+
+
+def wrapped(kind):
+    model, mesh = wide_model(), init_device_mesh("cpu", (2,))
+    options = {"weight_decay": 0.1, "decoupled_weight_decay": True}
+    if kind == "zero":
+        return model, ZeroRedundancyOptimizer(model.parameters(), NewtonCG, **options)
+    if kind == "rows":
+        fully_shard(model, mesh=mesh)
+    if kind == "columns":
+        by_columns = {"shard_placement_fn": lambda p: Shard(1) if p.ndim > 1 else None}
+        for layer in (model[0], model[1], model[3]):
+            fully_shard(layer, mesh=mesh, **by_columns)
+    return model, NewtonCG(model.parameters(), **options)
+
+
+def as_one_process(folder):
+    """The weights after 12 steps. Some runs are saved after 6, and resumed in another form."""
+    found = {}
+    for kind in ("alone", "rows", "columns"):
+        model, optimizer = wrapped(kind)
+        take_steps(model, optimizer, range(6))
+        checkpoint.save(
+            dict(enumerate(get_state_dict(model, optimizer))), checkpoint_id=folder / kind
+        )
+        found[kind] = take_steps(model, optimizer, range(6, 12))
+    for source, kind in (("rows", "alone"), ("alone", "rows"), ("rows", "columns")):
+        model, optimizer = wrapped(kind)
+        saved = {str(key): state for key, state in enumerate(get_state_dict(model, optimizer))}
+        checkpoint.load(saved, checkpoint_id=folder / source)
+        set_state_dict(model, optimizer, model_state_dict=saved["0"], optim_state_dict=saved["1"])
+        found[f"{source} to {kind}"] = take_steps(model, optimizer, range(6, 12))
+
+    (model, optimizer), (twin, resumed) = wrapped("zero"), wrapped("zero")
+    take_steps(model, optimizer, range(6))
+    optimizer.consolidate_state_dict()
+    if dist.get_rank() == 0:
+        torch.save(optimizer.state_dict(), folder / "zero.pt")
+    dist.barrier()
+    twin.load_state_dict(model.state_dict())
+    resumed.load_state_dict(torch.load(folder / "zero.pt"))
+    found["zero"] = take_steps(model, optimizer, range(6, 12))
+    return found | {"zero resumed": take_steps(twin, resumed, range(6, 12))}
+
+
+def zero_with_an_idle_rank():
+    """First only one rank's parameter has a gradient. Then both do, from a fixed closure."""
+    used, idle, losses = nn.Parameter(torch.ones(9)), nn.Parameter(torch.ones(3)), []
+    optimizer = ZeroRedundancyOptimizer([used, idle], NewtonCG)
+
+    def closure(parameters=(used, idle)):
+        optimizer.zero_grad()
+        loss = torch.cat(parameters).square().mean()
+        loss.backward()
+        losses.append(loss.item())
+        return loss
+
+    for _ in range(5):
+        closure([used])
+        optimizer.step()
+    for _ in range(5):
+        optimizer.step(closure)
+    return losses
+
+
 def refusal_of_fsdp1(use_orig_params):
     options = {"device_id": torch.device("cpu"), "use_orig_params": use_orig_params}
     model = FullyShardedDataParallel(mlp(16, 20, 3), **options)
@@ -119,6 +211,7 @@ if __name__ == "__main__":
     found |= {("fsdp", bare): sharded(folder / str(bare), bare) for bare in (False, True)}
     found |= {"joined": joined(), "sequence parallel": sequence_parallel()}
     found["offloaded"] = offloaded(folder / "offloaded")
+    found["as one"], found["idle"] = as_one_process(folder), zero_with_an_idle_rank()
     found["fsdp1"] = [refusal_of_fsdp1(use_orig_params) for use_orig_params in (False, True)]
     torch.save(found, folder / f"{dist.get_rank()}.pt")
     dist.destroy_process_group()

@@ -14,16 +14,16 @@ import torch
 import torch.distributed.checkpoint as dcp
 import torch.nn.functional as F
 from torch import nn
-from torch.distributed.checkpoint.state_dict import (
-    get_optimizer_state_dict,
-    set_optimizer_state_dict,
-)
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
+from torch.distributed.checkpoint.state_dict import set_optimizer_state_dict
 
 import torch_newton_cg
 from tests.helpers import flat, run
 from tests.releases import stored
 from tests.releases.stored import CLASSES, GRID
 from torch_newton_cg import NewtonCG, Status, fit
+from torch_newton_cg.batch.direction.entries import SQUARES
+from torch_newton_cg.batch.direction.slot import Slot
 from torch_newton_cg.optimizer.state import FORMAT_VERSION, KEY
 from torch_newton_cg.training import checkpoint
 
@@ -77,7 +77,7 @@ def test_state_dicts_of_every_format_open_whole_and_go_on(name, version):
         run(fresh_optimizer, stored.objective(name, fresh))
         run(optimizer, objective, 5)
         torch.testing.assert_close(flat(model), flat(fresh), atol=2e-3, rtol=0)
-    elif version not in (4, 5) or name != "batches":  # Their search for the rate begins again.
+    elif version not in (4, 5, 6) or name != "batches":  # Their batch step was another.
         torch.testing.assert_close(flat(model), saved["next"], atol=1e-4, rtol=0)
 
 
@@ -91,7 +91,7 @@ def test_a_saved_batch_step_opens_whole_and_goes_on(version):
     before = flat(model)
     optimizer.step(stored.objective("batch loop", model, step=2))
     step, expected = flat(model) - before, saved["next"] - before
-    if version < 6:  # The rate is another.
+    if version < 7:  # The bases were larger.
         assert F.cosine_similarity(step, expected, dim=0) > 0.5
     else:
         torch.testing.assert_close(step, expected, atol=1e-6, rtol=0.01)
@@ -117,7 +117,7 @@ def test_a_released_network_trains_on(name, source):
     stored.bare_steps(model, optimizer, [last.iteration])
     if name != "searching network":
         assert optimizer.report.step_length == pytest.approx(last.step_length, rel=0.1)
-        torch.testing.assert_close(optimizer.state[weight]["origin"], origin.flatten())
+        torch.testing.assert_close(optimizer.state[weight]["origin"], origin)
     stored.bare_steps(model, optimizer, range(last.iteration + 1, 400))
     assert network_loss(model) < before
 
@@ -130,22 +130,54 @@ def test_a_released_run_can_be_copied_after_a_probe_has_migrated_it():
     assert copy.deepcopy(optimizer).report.cg_iterations == 1
 
 
+def released_moments(state):
+    """The momentum in the weight's own coordinates, and the sum of the mean squares."""
+    left, right = (
+        q if len(q) == q.shape[1] else torch.cat([q, torch.eye(len(q))], 1)
+        for q in (state["left"][0], state["right"][0])
+    )
+    return left @ state["momentum"][0] @ right.T, state["mean_square"].sum()
+
+
+def test_a_released_matrix_keeps_its_moments():
+    saved = pickle.loads(LATER_PICKLES["settled network"])
+    model, optimizer = saved["model"], saved["optimizer"]
+    for weight in (model[0].weight, model[2].weight):
+        state = optimizer.state[weight]
+        momentum, square = released_moments(state)
+        Slot(weight, state)
+        u, v = state["left"], state["right"]
+        leading = u @ state["left_avg"] + (state["right_avg"] + u @ state["both_avg"]) @ v
+        torch.testing.assert_close(state["exp_avg"] + leading, momentum)
+        torch.testing.assert_close(sum(state[key].sum() for key in SQUARES), square)
+        assert state["step"] == 120
+
+
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
-def test_a_released_distributed_checkpoint_loads_with_missing_keys_allowed(tmp_path):
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_released_distributed_checkpoint_loads_through_one_file(ranks, tmp_path):
     saved = pickle.loads(LATER_PICKLES["settled network"])
     model, old = saved["model"], saved["state_dict"]
     names = [name for name, _ in model.named_parameters()]
     states = {names[place]: state for place, state in old["state"].items()}
-    groups = [old["param_groups"][0] | {"params": names}]
-    dcp.save({"state": states, "param_groups": groups}, checkpoint_id=tmp_path)
+    momentum = released_moments(states["0.weight"])[0].repeat(ranks, 1)
+    if ranks == 2:  # A layer of twice the height, with the saved one as each rank's shard.
+        model = nn.Sequential(nn.Linear(3, 140, bias=False))
+        state = states["0.weight"].items()
+        states = {"0.weight": {k: v if k == "step" else torch.cat([v, v]) for k, v in state}}
+    groups = [old["param_groups"][0] | {"params": list(states)}]
+    dcp.save({"state": states, "param_groups": groups}, checkpoint_id=tmp_path / "folder")
 
     optimizer = NewtonCG(model.parameters())
-    template = get_optimizer_state_dict(model, optimizer)
-    planner = dcp.DefaultLoadPlanner(allow_partial_load=True)
-    dcp.load(template, checkpoint_id=tmp_path, planner=planner)
-    set_optimizer_state_dict(model, optimizer, template)
-    assert torch.equal(optimizer.state[model[0].weight]["momentum"], states["0.weight"]["momentum"])
-    stored.bare_steps(model, optimizer, [120])
+    dcp_to_torch_save(tmp_path / "folder", tmp_path / "file.pt")
+    set_optimizer_state_dict(model, optimizer, torch.load(tmp_path / "file.pt"))
+    if ranks == 2:
+        found = Slot(model[0].weight, optimizer.state[model[0].weight])["exp_avg"]
+        torch.testing.assert_close(found, momentum)
+    for p in model.parameters():
+        p.grad = torch.zeros_like(p)
+    optimizer.step()
+    assert optimizer.state[model[0].weight]["step"] == 121
     assert optimizer.report.rate == pytest.approx(saved["optimizer"].report.rate, rel=0.1)
 
 

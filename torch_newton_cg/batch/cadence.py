@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from typing import NamedTuple
 
-SKETCH_EVERY = 2
+SKETCH_EVERY = 4  # Steps between two gradients that count towards the bases.
 REFRESH_EVERY = 20  # Steps between two improvements of the bases, once the first few are past.
 FIND_MASKS_EVERY = 100  # So that a mask on the gradient can begin mid-run.
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from ..core.errors import NonFiniteLoss
-from ..core.records import saved_as
+from ..core.records import changed, saved_as
 from .scalars import TINY, Number, running_rms, smaller, where
 
 # A gradient is shrunk to at most this many times the usual norm. Otherwise one spike would fill
@@ -28,14 +28,15 @@ class Guard:
     def admit(self, norm: Number) -> tuple[Number, Guard]:
         """The factor for a gradient of this norm, which is 0 if the norm is not finite."""
         finite = norm < math.inf
+        is_bad = where(finite, 0.0, 1.0)
         counts = finite & (norm > 0)  # After many zeros, any gradient would look like a spike.
         usual = where(self.usual_norm > 0, self.usual_norm, norm)
         kept = smaller(norm, SPIKE * usual)
-        guard = Guard(
+        guard = changed(
+            self,
             usual_norm=where(counts, running_rms(usual, kept, USUAL_WEIGHT), self.usual_norm),
-            skipped=self.skipped + where(finite, 0.0, 1.0),
-            skipped_in_a_row=where(finite, 0.0, self.skipped_in_a_row + 1),
-            warned=self.warned,
+            skipped=self.skipped + is_bad,
+            skipped_in_a_row=(self.skipped_in_a_row + 1) * is_bad,
         )
         return where(finite, (kept + TINY) / (norm + TINY), 0.0), guard
 
@@ -58,4 +59,4 @@ class Guard:
                 "skip others like it without a warning; report.accepted shows which.",
                 stacklevel=2,
             )
-        return replace(self, skipped=skipped, skipped_in_a_row=in_a_row, warned=skipped > 0)
+        return changed(self, skipped=skipped, skipped_in_a_row=in_a_row, warned=skipped > 0)

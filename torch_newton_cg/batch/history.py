@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from ..core.records import saved_as
+from ..core.records import changed, saved_as
 from .scalars import TINY, Number, clamped, running_rms, smaller, where
 
 # The gradient's norm is averaged over about these many steps. They are the memories of our default
@@ -51,7 +51,7 @@ class GradientHistory:
             return steps / clamped(total, 1.0, memory)
 
         agreement = where(steps > 0, agreement, self.agreement)
-        return replace(
+        return changed(
             self,
             steps=total,
             recent=running_rms(self.recent, norm, weight(RECENT_STEPS)),

@@ -81,14 +81,12 @@ class Parameters:
     def weights(self) -> list[Weight]:
         """It waits for the device."""
         squares = [
-            slot.sharding.total(torch.linalg.vector_norm(slot.weights.float()).square())
+            slot.sharding.total(
+                torch.linalg.vector_norm(slot.weights.to(slot.schema.dtype)).square()
+            )
             for slot in self.slots
         ]
-        values = (
-            torch.stack([s.to(squares[0].device) for s in squares]).cpu().tolist()
-            if squares
-            else []
-        )
+        values = torch.stack([s.to(squares[0]) for s in squares]).cpu().tolist() if squares else []
         own = [
             Weight(slot.layout, (value / slot.layout.size) ** 0.5 if value < math.inf else 0.0)
             for slot, value in zip(self.slots, values, strict=True)

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..core.records import saved_as
 from ..core.report import Status, StepReport
 
+_PLAIN = {float, int, bool, Status}
 _CONSTANT_FIELDS = {
     "loss_is_estimate": True,
     "gap": math.nan,
@@ -46,9 +47,8 @@ class BatchReport(StepReport):
     def deferred(cls, **values: Any) -> BatchReport:
         """A report that reads each tensor among `values` only when asked, since that waits."""
         report, values = object.__new__(cls), _CONSTANT_FIELDS | values
-        unread = {
-            name: values.pop(name) for name in list(values) if isinstance(values[name], Tensor)
-        }
+        others = [name for name, value in values.items() if type(value) not in _PLAIN]
+        unread = {name: values.pop(name) for name in others if isinstance(values[name], Tensor)}
         vars(report).update(values, _unread=unread)
         return report
 

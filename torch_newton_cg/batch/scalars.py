@@ -22,16 +22,22 @@ def number_of(tensor: Tensor) -> Number:
 
 
 def where(condition: Number, yes: Number, no: Number) -> Number:
-    if isinstance(condition, Tensor):
-        return torch.where(condition, yes, no)
-    return yes if condition else no
+    if condition is True:  # Far faster than asking whether it is a tensor.
+        return yes
+    if condition is False or not isinstance(condition, Tensor):
+        return yes if condition else no
+    return torch.where(condition, yes, no)
 
 
 def smaller(a: Number, b: Number) -> Number:
+    if type(a) is not float and isinstance(a, Tensor):  # One kernel in place of three.
+        return a.clamp(max=b)
     return where(a < b, a, b)
 
 
 def larger(a: Number, b: Number) -> Number:
+    if type(a) is not float and isinstance(a, Tensor):
+        return a.clamp(min=b)
     return where(a > b, a, b)
 
 
@@ -46,7 +52,8 @@ def running_rms(old: Number, new: Number, weight: Number) -> Number:
 
 def summed(numbers: Iterable[Number]) -> Number:
     """The tensors among them may be on several devices."""
-    total, tensors = 0.0, []
+    total = 0.0
+    tensors: list[Tensor] = []
     for number in numbers:
         if isinstance(number, Tensor):
             tensors.append(number.to(tensors[0]) if tensors else number)

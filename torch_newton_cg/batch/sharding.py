@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Collection
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
@@ -46,13 +45,12 @@ class Cut(NamedTuple):
     mesh_dim: int
 
 
-@dataclass(frozen=True)
-class Sharding:
+class Sharding(NamedTuple):
     """How a tensor is spread over the ranks. Without a mesh it is a plain tensor."""
 
     cuts: tuple[Cut, ...] = ()
     mesh: Any = None
-    placements: tuple[Any, ...] = field(default=(), compare=False)
+    placements: tuple[Any, ...] = ()
 
     @classmethod
     def of(cls, tensor: Any) -> Sharding:

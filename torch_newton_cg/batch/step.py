@@ -6,13 +6,13 @@ On an accelerator it does not wait for the device, except to check for skipped s
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..core.records import saved_as
+from ..core.records import changed, saved_as
 from .cadence import pause
 from .direction.bucket import Bucket
 from .direction.entries import States
@@ -50,11 +50,11 @@ class BatchState:
     can_probe: bool = True  # Whether the closure's graph gives Hessian products.
 
     def probed(self, curvature: float, loss: float, can_probe: bool) -> BatchState:
-        state = replace(self, can_probe=self.can_probe and can_probe)
+        state = changed(self, can_probe=self.can_probe and can_probe)
         if not math.isfinite(curvature):
             return state
         reach = math.sqrt(loss / curvature) if loss > 0 and curvature > 0 else 0.0
-        return replace(state, curvature=curvature, reach=reach)
+        return changed(state, curvature=curvature, reach=reach)
 
 
 class Outcome(NamedTuple):
@@ -91,7 +91,7 @@ class BatchStep(NamedTuple):
         finite, (scale, guard) = norm < math.inf, state.guard.admit(norm)
         may_wait = not isinstance(norm, Tensor) or state.steps % CHECK_EVERY == 0
         if may_wait and (guard := guard.checked()).skipped_in_a_row:
-            return Outcome(replace(state, guard=guard), norm)
+            return Outcome(changed(state, guard=guard), norm)
 
         control, history = state.control.for_groups(self.groups, self.first_lr), state.history
         # The rule also begins again when most parameters are new, or newly unfrozen.
@@ -99,7 +99,9 @@ class BatchStep(NamedTuple):
             parameters.restart()
             control, history = control.started(Scale.of(parameters.weights())), GradientHistory()
         elif measures:
-            control = control.after(where(finite, slope * scale, 0.0), history, since, state.reach)
+            control = control.after(
+                where(abs(slope) < math.inf, slope * scale, 0.0), history, since, state.reach
+            )
         control = control.checked() if may_wait else control
 
         rate, lr, unit = control.rate, control.schedule.lr, control.schedule.unit
@@ -122,7 +124,7 @@ class BatchStep(NamedTuple):
             noise = math.nan if kept > 0.999 else clamped((1 - signal) / (1 - kept), 0.0, 1.0)
             steps = where(finite & (norm > 0), since, 0)
             history = history.after(steps, guard.usual_norm, descent / lr, signal / kept)
-        state = replace(
+        state = changed(
             state,
             control=control,
             guard=guard,

@@ -20,7 +20,7 @@ def check_positive(name: str, value: object) -> None:
 
 
 def check_non_negative(name: str, value: object) -> None:
-    if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+    if not (isinstance(value, (float, Real)) and 0 <= float(value) < math.inf):
         raise ValueError(f"{name} must be a finite number, 0 or more, but is {value!r}.")
 
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,8 +30,7 @@ from .recognition import Witness, careful_rate, suits_newton
 from .state import State
 
 
-@dataclass(frozen=True)
-class BatchLoop:
+class BatchLoop(NamedTuple):
     """`newton` takes over from the batch step if a closure proves to be fixed."""
 
     step: BatchStep
@@ -156,7 +156,7 @@ class BatchLoop:
     def _take(self, state: State, loss: Any, products: int = 0, longest: float = math.inf) -> State:
         batch = state.batch or BatchState()
         device = device_of(self.step.groups).type
-        with torch.no_grad(), torch.autocast(device, enabled=False):
+        with torch.no_grad(), _without_autocast(device):
             outcome = self.step.take(batch, longest)
         torch.clear_autocast_cache()  # Its casts of the weights are now out of date.
         last, batch = state.run[Progress], outcome.state
@@ -187,6 +187,11 @@ class BatchLoop:
             report=report,
             batch=batch,
         )
+
+
+def _without_autocast(device: str) -> contextlib.AbstractContextManager[Any]:
+    is_on = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
+    return torch.autocast(device, enabled=False) if is_on else contextlib.nullcontext()
 
 
 def _detached(returned: Any) -> Any:

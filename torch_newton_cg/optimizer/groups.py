@@ -72,8 +72,10 @@ def _check_options(group: dict[str, Any]) -> None:
     lr, betas = group["lr"], group["betas"]
     check_non_negative("lr", float(lr) if isinstance(lr, Tensor) else lr)
     check_non_negative("weight_decay", group["weight_decay"])
-    is_pair = isinstance(betas, Sequence) and len(betas) == 2
-    if not (is_pair and all(isinstance(b, Real | Tensor) and 0 <= float(b) < 1 for b in betas)):
+    is_pair = isinstance(betas, (tuple, Sequence)) and len(betas) == 2
+    if not (
+        is_pair and all(isinstance(b, (float, Real, Tensor)) and 0 <= float(b) < 1 for b in betas)
+    ):
         raise ValueError(f"betas must be two numbers, each 0 or more and below 1, not {betas!r}.")
 
 

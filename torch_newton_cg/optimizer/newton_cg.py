@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import fields, replace
+from functools import partial
+from types import FunctionType, MethodType
 from typing import Any, Literal
 
 import torch
@@ -200,7 +202,7 @@ class NewtonCG(Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if hasattr(self, "_entry") and isinstance(param_group, dict):  # After the constructor.
-            param_group.setdefault("rate", self.param_groups[0]["rate"])
+            param_group.setdefault("rate", (self.param_groups or [self.defaults])[0]["rate"])
             # Beside groups that all have Adam's lr, our default of 1 would change its meaning.
             if 0 < self._state.first_lr < ADAM_SIZED <= self.defaults["lr"]:
                 param_group.setdefault("lr", self._state.first_lr)
@@ -255,7 +257,9 @@ class NewtonCG(Optimizer):
         self._gradients, self._zero_group = Gradients(), None
 
     def _step(self, given: Any) -> Any:
-        is_objective = isinstance(given, FiniteSum | InexactObjective)
+        # A test against a protocol takes as long as a small model's whole step.
+        is_closure = given is None or isinstance(given, FunctionType | MethodType | partial)
+        is_objective = not is_closure and isinstance(given, FiniteSum | InexactObjective)
         if not (is_objective or callable(given) or given is None):
             raise TypeError(f"step() takes a closure, a FiniteSum or nothing, not {type(given)}.")
         groups, state = self.param_groups, self._state

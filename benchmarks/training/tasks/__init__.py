@@ -52,4 +52,5 @@ SET_ASIDE = _named(
     edited.layer_drop,
 )
 SUITE = TUNED_ON | SET_ASIDE
+PRETRAINED = {"finetune", "lora", "language_model", "sentence_pairs"}
 TASKS = SUITE | _named(networks.deep_finetune, networks.long_gpt)  # These two take minutes.

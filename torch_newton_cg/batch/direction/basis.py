@@ -17,9 +17,12 @@ TIE_BREAK = 1e-6
 
 
 def first_vectors(rank: int, size: int, like: Tensor) -> Tensor:
-    """Cosine waves. Unlike unit vectors they overlap nearly any gradient, and they need no seed."""
+    """Cosine waves. Unlike unit vectors they overlap nearly any gradient, and they need no seed.
+
+    None is constant, since a softmax's gradient sums to zero over the classes.
+    """
     places = torch.arange(size, dtype=like.dtype, device=like.device) + 0.5
-    waves = (places * (places[:rank, None] - 0.5) * (math.pi / size)).cos()
+    waves = (places * places[:rank, None] * (math.pi / size)).cos()
     return waves / torch.linalg.vector_norm(waves, dim=1, keepdim=True)
 
 

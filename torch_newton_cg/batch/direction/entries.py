@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..scalars import TINY
-from ..sharding import Cut, Sharding, local
+from ..sharding import Cut, Sharding, is_sharded, local
 from .basis import first_vectors
 from .displacement import folded
 from .layout import Layout, layout_of, table_scale
@@ -32,7 +32,7 @@ OWN_KEYS = {
 }
 
 States = dict[Tensor, dict[str, Any]]
-_describe = attrgetter("shape", "dtype", "device", "__class__")
+_describe = attrgetter("shape", "dtype", "device")
 
 
 class Entry(NamedTuple):
@@ -53,7 +53,8 @@ class Schema:
 
     def matches(self, parts: tuple[Tensor, ...]) -> bool:
         is_alike = list(map(_describe, parts)) == self.descriptions
-        return is_alike and all(map(Tensor.is_contiguous, parts))
+        is_local = type(parts[0]) is Tensor or not is_sharded(parts[0])
+        return is_alike and is_local and all(map(Tensor.is_contiguous, parts))
 
 
 @functools.lru_cache(maxsize=4096)
@@ -70,7 +71,7 @@ def schema_of(
         Sharding(cuts).along(axes).part(torch.empty(shape, device="meta"))
         for shape, axes in entries.values()
     )
-    descriptions = [(part.shape, own_dtype, device, Tensor) for part in parts]
+    descriptions = [(part.shape, own_dtype, device) for part in parts]
     return Schema(
         layout, own_dtype, dtype != own_dtype, entries, itemgetter(*entries), descriptions
     )

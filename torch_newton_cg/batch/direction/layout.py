@@ -16,7 +16,9 @@ USUAL_WEIGHT = 0.05
 # A tensor of three or more axes, with this many times more columns than rows, is taken for an image
 # or a prompt. Its gradient has too low a rank to give a basis.
 IMAGE_RATIO = 512
-LARGEST_RANK = 16  # Half of it loses a third of the gain on a transformer. More gains nothing.
+# A basis of 16 gives all of the gain. One of 8 gives nine tenths of it on a large matrix, for half
+# of the arithmetic. On a small matrix it gives less, and the arithmetic hardly counts.
+SMALL_MATRIX, RANK_IF_SMALL, RANK_IF_LARGE = 2**14, 16, 8
 # The bases and their moments get at most this many numbers for each weight. With the two moments
 # and the origin, that is three times Adam's state.
 ROTATION_ROOM = 3
@@ -65,11 +67,15 @@ def layout_of(shape: tuple[int, ...], is_sparse: bool = False) -> Layout:
 
 
 def _ranks(rows: int, columns: int) -> tuple[int, int]:
-    """A basis spans at most half of its side, so that the residual is more than round-off."""
-    left, right = min(LARGEST_RANK, rows // 2), min(LARGEST_RANK, columns // 2)
+    """A basis spans at most half of its side, so that the residual is more than round-off.
+
+    If room is short, the right basis comes first. It whitens a layer's inputs, which pays most.
+    """
+    most = RANK_IF_SMALL if rows * columns <= SMALL_MATRIX else RANK_IF_LARGE
+    left, right = min(most, rows // 2), min(most, columns // 2)
     while left and right:
         numbers = 2 * (left + right) * (rows + columns) + 2 * left * right
         if numbers < ROTATION_ROOM * rows * columns:
             return left, right
-        left, right = (left - 1, right) if left > right else (left, right - 1)
+        left, right = (left - 1, right) if left > 1 else (left, right - 1)
     return 0, 0

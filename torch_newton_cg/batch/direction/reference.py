@@ -7,6 +7,7 @@ rotated together there, and the work on single entries takes a few kernels for a
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import defaultdict
 
@@ -22,6 +23,8 @@ from .entries import MEANS, SQUARES
 from .protocol import LARGEST_MOVE, Update, newest_weight
 from .slot import Slot
 
+# A product's round-off depends on its address. With aligned blocks, all ranks find the same bits.
+ALIGNMENT = 64
 LEAST_MOMENTUM = 1e-3  # Its share of a step, where we must divide by that share.
 
 
@@ -35,6 +38,12 @@ class Reference:
         self.buckets, self.team = list(map(Bucket, alike.values())), team
         self.slots = [slot for bucket in self.buckets for slot in bucket.slots]
         self.share = team.share(slots[0].sharding)
+        # The buffer holds block k of bucket b from `starts[b, k]` on. The residuals come first.
+        self.starts, self.size = {}, 0
+        for k, (b, bucket) in itertools.product(range(len(MEANS)), enumerate(self.buckets)):
+            if k == 0 or bucket.layout.is_rotated:
+                self.starts[b, k] = self.size + (-self.size % ALIGNMENT if k else 0)
+                self.size = self.starts[b, k] + math.prod(bucket.shapes[k])
 
     def measure(self, with_slope: bool) -> tuple[Number, Number]:
         square = number_of(_square([slot.gradient for slot in self.slots])) * self.share
@@ -44,9 +53,13 @@ class Reference:
         return square, number_of(torch.stack(slopes).sum())
 
     def update(self, update: Update) -> tuple[Number, Number]:
-        buffer, matrices, blocks = self._buffer()
-        pairs = list(zip(self.buckets, blocks, strict=True))
-        steps = [piece for bucket, own in pairs for piece in bucket.pieces(own, 0)]
+        buffer = self.slots[0]["exp_avg"].new_empty(self.size)
+        matrices, blocks = (
+            buffer[: sum(slot.weights.numel() for slot in self.slots)],
+            self._blocks(buffer),
+        )
+        pairs, pieces = list(zip(self.buckets, blocks, strict=True)), self._pieces(blocks)
+        steps = pieces[: len(self.slots)]
         torch._foreach_copy_(steps, [slot.gradient for slot in self.slots])
         if isinstance(update.scale, Tensor) or update.scale < 1:
             matrices.nan_to_num_(0.0, 0.0, 0.0).mul_(beside(update.scale, buffer))
@@ -54,7 +67,7 @@ class Reference:
 
         for bucket, own in pairs:
             bucket.rotate(own)
-        factor = self._normalise(buffer, blocks, steps, update)
+        factor = self._normalise(buffer, pieces, update)
         for bucket, own in pairs:
             bucket.rotate_back(own, update.scales_tables)
 
@@ -68,38 +81,31 @@ class Reference:
         torch._foreach_add_([slot.state["step"] for slot in self.slots], 1)
         return found
 
-    def _buffer(self) -> tuple[Tensor, Tensor, list[Blocks]]:
-        """Room for each bucket's blocks. The residuals come first, and are the second result."""
-        shapes = [bucket.shapes[k] for k in range(len(MEANS)) for bucket in self.buckets]
-        sizes, count = list(map(math.prod, shapes)), len(self.buckets)
-        buffer = self.slots[0]["exp_avg"].new_empty(sum(sizes))
-        views = list(map(Tensor.view, buffer.split(sizes), shapes))
-        return (
-            buffer,
-            buffer[: sum(sizes[:count])],
-            [Blocks(*views[k::count]) for k in range(count)],
-        )
+    def _blocks(self, buffer: Tensor) -> list[Blocks]:
+        """Each bucket's part of the buffer."""
 
-    def _normalise(
-        self, buffer: Tensor, blocks: list[Blocks], residuals: list[Tensor], update: Update
-    ) -> Number:
+        def block(b: int, k: int) -> Tensor:
+            start, shape = self.starts.get((b, k), 0), self.buckets[b].shapes[k]
+            return buffer[start : start + math.prod(shape)].view(shape)
+
+        return [Blocks(*(block(b, k) for k in range(len(MEANS)))) for b in range(len(self.buckets))]
+
+    def _pieces(self, blocks: list[Blocks]) -> list[Tensor]:
+        """A view for each moment. Those of the residuals come first."""
+        return [piece for b, k in self.starts for piece in self.buckets[b].pieces(blocks[b], k)]
+
+    def _normalise(self, buffer: Tensor, pieces: list[Tensor], update: Update) -> Number:
         """Add the coordinates in the buffer to their moments, and put their steps in their place.
 
         The steps are still to be multiplied by the result.
         """
-        owners, pieces = [(slot, 0) for slot in self.slots], residuals.copy()
-        for k in range(1, len(MEANS)):
-            for bucket, own in zip(self.buckets, blocks, strict=True):
-                if bucket.layout.is_rotated:
-                    owners += [(slot, k) for slot in bucket.slots]
-                    pieces += bucket.pieces(own, k)
+        owners = [(slot, k) for b, k in self.starts for slot in self.buckets[b].slots]
         means, squares = ([slot[keys[k]] for slot, k in owners] for keys in (MEANS, SQUARES))
-
         floor = update.floor
         floor = floor.to(buffer) if isinstance(floor, Tensor) else buffer.new_full((), floor)
-        news = torch.addcmul(floor, buffer, buffer).split([piece.numel() for piece in pieces])
+        news = self._pieces(self._blocks(torch.addcmul(floor, buffer, buffer)))
         weights = [newest_weight(update.beta2, slot.step) for slot, _ in owners]
-        torch._foreach_lerp_(squares, list(map(Tensor.view_as, news, pieces)), weights)
+        torch._foreach_lerp_(squares, news, weights)
         del news
         weights = [newest_weight(update.beta1, slot.step) for slot, _ in owners]
         torch._foreach_lerp_(means, pieces, weights)
@@ -128,7 +134,7 @@ class Reference:
             torch._foreach_sub_(weights, steps, alpha=update.length)
 
     def _momentum_square(self) -> Number:
-        by_share = defaultdict(list)
+        by_share: dict[float, list[Tensor]] = defaultdict(list)
         for bucket in self.buckets:
             for key in MEANS if bucket.layout.is_rotated else MEANS[:1]:
                 by_share[self.team.share(bucket.sharding_of(key))] += bucket.parts(key)

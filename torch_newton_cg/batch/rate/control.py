@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
-from ...core.records import saved_as
+from ...core.records import changed, saved_as
 from ..history import GradientHistory
 from ..scalars import TINY, Number, clamped, where
-from .protocol import Evidence, Limits, RateRule
+from .protocol import NO_LIMITS, Evidence, Limits, RateRule
 from .scale import Scale
 from .schedule import Groups, Schedule
 from .slope_rule import SlopeRule
@@ -41,19 +41,19 @@ class RateControl:
     @property
     def is_free(self) -> bool:
         """Whether the user has left the rate wholly to us."""
-        return self.limits == Limits() and not self.schedule.is_adams
+        return self.limits == NO_LIMITS and not self.schedule.is_adams
 
     def for_groups(self, groups: Groups, first_lr: float) -> RateControl:
         """At the start of each step. The rule begins again if Adam's `lr` has a new peak, or if
         `lr` has changed its meaning."""
         schedule = self.schedule.after(groups, first_lr)
         limits = schedule.limits(groups[0]["rate"])
-        control = replace(self, schedule=schedule, limits=limits)
+        control = changed(self, schedule=schedule, limits=limits)
         is_new = schedule.is_adams != self.schedule.is_adams or limits.adams != self.limits.adams
         return control.started(self.scale) if is_new and self.scale else control
 
     def started(self, scale: Scale) -> RateControl:
-        return replace(self, scale=scale, rule=start_rule(scale, self.limits))
+        return changed(self, scale=scale, rule=start_rule(scale, self.limits))
 
     def after(
         self, slope: Number, history: GradientHistory, steps: int, reach: float
@@ -75,11 +75,12 @@ class RateControl:
             reach=reach,
         )
         trouble = self.trouble.after(evidence, history, is_capped=2 * self.rate > self.bounds[1])
-        return replace(self, rule=self.rule.after(evidence, self.limits), trouble=trouble)
+        return changed(self, rule=self.rule.after(evidence, self.limits), trouble=trouble)
 
     def checked(self) -> RateControl:
         """Warn of trouble. It waits for the device."""
-        return replace(self, trouble=self.trouble.checked(self.schedule, self.rate))
+        return changed(self, trouble=self.trouble.checked(self.schedule, self.rate))
 
     def _limited(self, rate: Number) -> Number:
-        return clamped(rate, self.limits.lowest, self.limits.highest)
+        limits = self.limits
+        return rate if limits is NO_LIMITS else clamped(rate, limits.lowest, limits.highest)

@@ -38,6 +38,9 @@ class Limits:
     adams: float | None = None
 
 
+NO_LIMITS = Limits()
+
+
 class RateRule(Protocol):
     """A frozen record, marked `@saved_as`. Its numbers may be tensors on an accelerator."""
 

@@ -6,8 +6,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from ...core.records import saved_as
-from .protocol import Limits
+from ...core.records import changed, saved_as
+from .protocol import NO_LIMITS, Limits
 
 ADAM_SIZED = 0.05  # A peak `lr` below this is Adam's.
 ADAM_FACTOR = 4.0  # The rate then stays within this factor of it.
@@ -16,7 +16,7 @@ Groups = list[dict[str, Any]]
 
 
 def largest(groups: Groups, key: str) -> float:
-    return max(float(group.get(key, 0)) for group in groups)
+    return max([float(group.get(key, 0)) for group in groups])
 
 
 def announced_peak(groups: Groups, first_lr: float) -> float:
@@ -52,7 +52,8 @@ class Schedule:
         has_peaked = lr < highest or (lr == self.lr and not initial)
         # SWALR may raise Adam's lr to any height. The margin is for its round-off.
         is_swa = self.is_adams and peak < 1.001 * largest(groups, "swa_lr")
-        return Schedule(
+        return changed(
+            self,
             lr=lr,
             highest_lr=highest,
             peak=peak,
@@ -72,7 +73,7 @@ class Schedule:
         if rate is not None:
             return Limits(*rate) if isinstance(rate, tuple | list) else Limits(rate, rate)
         if not self.is_adams:
-            return Limits()
+            return NO_LIMITS
         if not self.knows_peak:
             return Limits(highest=ADAM_FACTOR * self.peak or math.inf)
         return Limits(self.peak / ADAM_FACTOR, self.peak * ADAM_FACTOR, adams=self.peak)

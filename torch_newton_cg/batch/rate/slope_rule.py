@@ -11,9 +11,9 @@ whatever the rate does: after an overshoot, on separable data, or under a moving
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from ...core.records import saved_as
+from ...core.records import changed, saved_as
 from ..scalars import Number, clamped, larger, smaller, where
 from .protocol import Evidence, Limits
 from .scale import Scale
@@ -99,7 +99,7 @@ class SlopeRule:
             is_searching = (shortfall > 0) & (steps < SETTLING_STEPS)
             lowest = larger(lowest, where(is_searching, self._leap(evidence.reach), 0.0))
         highest = max(min(self.ceiling, limits.highest), self.first, limits.lowest)
-        return replace(
+        return changed(
             self,
             level=clamped(self._steered(shortfall, pace), lowest, highest),
             floor=floor,

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from ...core.records import saved_as
+from ...core.records import changed, saved_as
 from ..history import GradientHistory
 from ..scalars import Number, where
 from .protocol import Evidence
@@ -36,7 +36,7 @@ class Trouble:
         is_straight = is_straight & (evidence.slope < -self.short_steps / 10)
         steps = evidence.steps * evidence.share
         positive = where(evidence.slope > 0, self.positive_slopes + 1, 0.0)
-        return replace(
+        return changed(
             self,
             positive_slopes=positive,
             norm_before=before,
@@ -49,7 +49,7 @@ class Trouble:
         if self.warned or not (advice := self._advice(schedule, float(rate))):
             return self
         warnings.warn(advice, stacklevel=2)
-        return replace(self, warned=True)
+        return changed(self, warned=True)
 
     def _advice(self, schedule: Schedule, rate: float) -> str | None:
         if schedule.stays_small:

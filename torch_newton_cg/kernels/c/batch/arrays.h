@@ -17,7 +17,9 @@ INLINE void store_first(real *to, int64_t count, vec v) {
 #define BY_VECTORS(count, ...)                                                                     \
     do {                                                                                           \
         int64_t i = 0;                                                                             \
-        for (const int64_t n = LANES; i + n <= (count); i += n) { __VA_ARGS__; }                   \
+        for (const int64_t n = LANES; i + n <= (count); i += n) {                                  \
+            __VA_ARGS__;                                                                           \
+        }                                                                                          \
         if (i < (count)) {                                                                         \
             const int64_t n = (count)-i;                                                           \
             __VA_ARGS__;                                                                           \
@@ -75,7 +77,10 @@ enum Into { SET, ADD, SUBTRACT };
 
 INLINE void multiply_block(View c, enum Into into, View a, View b, int64_t depth, const int rows,
                            const int vectors) {
-    vec sums[6][2] = {0};
+    vec sums[8][2] = {0};
+    if (into == ADD)
+        UNROLLED (int r = 0; r < rows; r++)
+            UNROLLED (int v = 0; v < vectors; v++) sums[r][v] = load(place(c, r, 0) + v * LANES);
     for (const real *x = a.data, *y = b.data; depth--; x += a.column, y += b.row) {
         vec line[2];
         UNROLLED (int v = 0; v < vectors; v++) line[v] = in_register(load(y + v * LANES));
@@ -84,32 +89,50 @@ INLINE void multiply_block(View c, enum Into into, View a, View b, int64_t depth
             UNROLLED (int v = 0; v < vectors; v++) sums[r][v] += factor * line[v];
         }
     }
-    const real sign = into == SUBTRACT ? -1 : 1;
     UNROLLED (int r = 0; r < rows; r++)
         UNROLLED (int v = 0; v < vectors; v++) {
-            real *to = c.data + r * c.row + v * LANES;
-            store(to, into == SET ? sums[r][v] : load(to) + sign * sums[r][v]);
+            real *to = place(c, r, 0) + v * LANES;
+            store(to, into == SUBTRACT ? load(to) - sums[r][v] : sums[r][v]);
         }
 }
 
+/* Two arrays of c's shape that are needed next. They are fetched while c is computed. */
+typedef struct {
+    const real *first, *second;
+    int64_t row;
+} Ahead;
+
 INLINE void multiply_strip(View c, enum Into into, View a, View b, int64_t rows, int64_t depth,
-                           const int vectors) {
+                           Ahead ahead, const int vectors) {
+    const int most = vectors == 1 ? 8 : 6; /* Rows whose sums fit the registers. */
     for (int64_t i = 0, count; i < rows; i += count) {
         const View own_c = from(c, i, 0), own_a = from(a, i, 0);
-        count = rows - i >= 6 && rows - i != 8 ? 6 : rows - i >= 4 ? 4 : 1;
-        if (count == 6) multiply_block(own_c, into, own_a, b, depth, 6, vectors);
+        count = rows - i >= most && (rows - i != 8 || most == 8) ? most : rows - i >= 4 ? 4 : 1;
+        for (int64_t r = i; ahead.first && r < i + count; r++) {
+            __builtin_prefetch(ahead.first + r * ahead.row, 0, 2);
+            __builtin_prefetch(ahead.second + r * ahead.row, 0, 2);
+        }
+        if (count == most) multiply_block(own_c, into, own_a, b, depth, most, vectors);
         else if (count == 4) multiply_block(own_c, into, own_a, b, depth, 4, vectors);
         else multiply_block(own_c, into, own_a, b, depth, 1, vectors);
     }
 }
 
 /* Puts `a b` into c. The rows of b and c are contiguous, and padded to whole vectors. */
-APART void multiply(View c, enum Into into, View a, View b, int64_t rows, int64_t depth,
-                    int64_t columns) {
-    int64_t j = 0;
-    for (; j + LANES < columns; j += 2 * LANES)
-        multiply_strip(from(c, 0, j), into, a, from(b, 0, j), rows, depth, 2);
-    if (j < columns) multiply_strip(from(c, 0, j), into, a, from(b, 0, j), rows, depth, 1);
+APART void multiply_ahead(View c, enum Into into, View a, View b, int64_t rows, int64_t depth,
+                          int64_t columns, Ahead ahead) {
+    for (int64_t j = 0; j < columns; j += 2 * LANES) {
+        const View own_c = from(c, 0, j), own_b = from(b, 0, j);
+        const Ahead own =
+            ahead.first ? (Ahead){ahead.first + j, ahead.second + j, ahead.row} : ahead;
+        if (j + LANES < columns) multiply_strip(own_c, into, a, own_b, rows, depth, own, 2);
+        else multiply_strip(own_c, into, a, own_b, rows, depth, own, 1);
+    }
+}
+
+INLINE void multiply(View c, enum Into into, View a, View b, int64_t rows, int64_t depth,
+                     int64_t columns) {
+    multiply_ahead(c, into, a, b, rows, depth, columns, (Ahead){0});
 }
 
 /* Hands out parts of a block of memory. With no block, it only adds up their sizes. */

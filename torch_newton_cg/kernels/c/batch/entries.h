@@ -32,10 +32,10 @@ INLINE vec clipped(vec x, real largest) {
 
 /* Adds x to the moments m and v, and returns its normalised step. */
 INLINE vec normalised(const Rule rule, vec x, vec *m, vec *v) {
-    *m += rule.weight1 * (x - *m);
+    *m = (1 - rule.weight1) * *m + rule.weight1 * x;
     /* Without gradients it would fade into denormal numbers, which can be far slower. */
     *m = (vec)((mask)*m & (((mask)*m & EXPONENT_BITS) != 0));
-    *v += rule.weight2 * ((x * x + rule.floor) - *v);
+    *v = (1 - rule.weight2) * *v + rule.weight2 * (x * x + rule.floor);
     return clipped((*m + rule.lean * (x - *m)) * inverse_root(*v), rule.largest);
 }
 

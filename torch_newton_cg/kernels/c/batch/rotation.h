@@ -5,7 +5,7 @@
  * A first pass finds the products with U and V. A second one takes G in tiles, and subtracts,
  * normalises, adds back and moves each while it is in the cache.
  */
-enum { TILE_ROWS = 24, TILE_COLUMNS = 2048 / sizeof(real) };
+enum { TILE_ROWS = 24, TILE_COLUMNS = 4096 / sizeof(real) };
 
 enum Pass {
     STEP,            /* Rotate the gradient, normalise it, rotate it back and move the weights. */
@@ -19,8 +19,8 @@ typedef struct {
     enum Pass pass;
     int64_t parts, a, b, sketches;
     real scale, sketch_weight;
-    View source, factors;           /* G, and `[U | GV]`. */
-    View forward, backward;         /* `[UG; V]`, and what takes its place on the way back. */
+    View source, factors;   /* G, and `[U | GV]`. */
+    View forward, backward; /* `-[UG; V]`, and what takes its place on the way back. */
     View right_t, on_left_t, corner;
     View sums, tiles, outers, smalls; /* Each part has its own rows of these. */
     Totals totals[MOST_THREADS];
@@ -29,6 +29,12 @@ typedef struct {
 INLINE int64_t first_row(const Rotation *r, int64_t part) {
     const int64_t tiles = rounded_up(r->p->rows, TILE_ROWS) / TILE_ROWS;
     return smaller(tiles * part / r->parts * TILE_ROWS, r->p->rows);
+}
+
+/* Only for fetching ahead, which never faults. */
+INLINE const real *next_tile(const Rotation *r, int64_t i, int64_t j) {
+    const int is_last = j + TILE_COLUMNS >= r->p->columns;
+    return place(r->source, is_last ? i + TILE_ROWS : i, is_last ? 0 : j + TILE_COLUMNS);
 }
 
 INLINE View own_sums(const Rotation *r, int64_t part) {
@@ -76,7 +82,9 @@ static TARGET void project_part(void *context, int64_t part) {
             const int64_t width = smaller(TILE_COLUMNS, columns - j);
             pack(tile, from(r->source, i, j), height, width, r->scale);
             multiply(on_right, j ? ADD : SET, tile, from(r->right_t, j, 0), height, width, b);
-            multiply(from(sums, 0, j), ADD, transposed(left), tile, a, height, width);
+            const real *next = next_tile(r, i, j);
+            const Ahead halves = {next, next + TILE_ROWS / 2 * columns, columns};
+            multiply_ahead(from(sums, 0, j), ADD, transposed(left), tile, a, height, width, halves);
         }
     }
 }
@@ -96,14 +104,17 @@ INLINE void finish_tile(const Rotation *r, View tile, View outer, int64_t i, int
     const int64_t rank = r->a + r->b, first = i * p->columns + j;
     real *mean = (real *)p->residual.mean + first, *square = (real *)p->residual.square + first;
     real *weights = (real *)p->weights + first, *gradient = (real *)p->gradient + first;
+    const real *next = next_tile(r, i, j);
 
     if (r->pass != GATHER_MOMENTUM)
-        multiply(tile, SUBTRACT, from(r->factors, i, 0), from(r->forward, 0, j), height, rank, width);
+        multiply_ahead(tile, ADD, from(r->factors, i, 0), from(r->forward, 0, j), height, rank,
+                       width, (Ahead){mean, r->pass == STEP ? square : mean, p->columns});
     for (int64_t k = 0, at = 0; r->pass == STEP && k < height; k++, at += p->columns)
         totals->square +=
             normalise(rule, place(tile, k, 0), mean + at, square + at, gradient + at, width);
     if (r->pass != SPLIT_MOMENTUM)
-        multiply(tile, ADD, outer, from(r->backward, 0, j), height, rank, width);
+        multiply_ahead(tile, ADD, outer, from(r->backward, 0, j), height, rank, width,
+                       (Ahead){r->pass == STEP ? weights : next, next, p->columns});
     for (int64_t k = 0, at = 0; k < height; k++, at += p->columns) {
         const real *x = place(tile, k, 0);
         if (r->pass != STEP) store_momentum(mean + at, x, width);
@@ -177,7 +188,7 @@ APART int run_pass(Rotation *r, enum Pass pass, Totals *totals) {
         multiply(r->corner, SET, on_left, r->right_t, a, columns, b);
         multiply(on_left, SUBTRACT, r->corner, right, a, b, columns);
         pack(r->backward, on_left, a, columns, 1);
-        pack(r->forward, r->backward, a + b, columns, 1);
+        pack(r->forward, r->backward, a + b, columns, -1);
         pack(corner, r->corner, a, b, 1);
     }
     Totals own = {treat(r, r->backward, p->on_left, 0, a, columns), 0};

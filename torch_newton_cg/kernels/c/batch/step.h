@@ -30,18 +30,24 @@ INLINE int is_edited(const Parameter *p) { return p->left_rank && ((real *)p->ed
 INLINE int64_t folded_width(const Parameter *p) { return (p->columns + p->folds - 1) / p->folds; }
 
 /* One row's product of the folded gradient and the folded displacement. */
-INLINE double folded_slope(const Parameter *p, const double *signs, int64_t row) {
+INLINE real folded_slope(const Parameter *p, const real *signs, int64_t row, const int folds) {
     const int64_t width = folded_width(p), columns = p->columns;
     const real *gradient = (real *)p->gradient + row * columns;
     const real *weights = (real *)p->weights + row * columns;
     vec total = {0};
     for (int64_t j = 0; j < width; j += LANES) {
+        /* Lanes past the width read the next part. They are dropped below. */
         vec g = {0}, w = {0};
-        for (int64_t fold = 0, at = j; at < columns && fold < p->folds; fold++, at += width) {
-            /* Lanes past the width read the next part. They are dropped below. */
-            g += (real)signs[fold] * load_first(gradient + at, columns - at);
-            w += (real)signs[fold] * load_first(weights + at, columns - at);
-        }
+        if (j + (folds - 1) * width + LANES <= columns)
+            UNROLLED (int k = 0; k < folds; k++) {
+                g += signs[k] * load(gradient + j + k * width);
+                w += signs[k] * load(weights + j + k * width);
+            }
+        else
+            for (int64_t k = 0, at = j; at < columns && k < folds; k++, at += width) {
+                g += signs[k] * load_first(gradient + at, columns - at);
+                w += signs[k] * load_first(weights + at, columns - at);
+            }
         vec products = g * (w - load_first((real *)p->origin + row * width + j, width - j));
         for (int64_t i = width - j; i < LANES; i++) products[i] = 0;
         total += products;
@@ -53,14 +59,25 @@ static TARGET void measure_part(void *context, int64_t part) {
     Split *split = context;
     const Parameter *p = split->p;
     const int64_t first = boundary(split, part, p->rows), stop = boundary(split, part + 1, p->rows);
-    const int64_t at = first * p->columns, count = (stop - first) * p->columns;
+    const int64_t columns = p->columns, at = first * columns, count = (stop - first) * columns;
     const real *gradient = (real *)p->gradient + at;
-    Totals totals = {inner(gradient, gradient, NULL, count), 0};
-    if (split->settings->measures && p->folds == 1)
-        totals.product = inner(gradient, (real *)p->weights + at, (real *)p->origin + at, count);
-    else if (split->settings->measures)
-        for (int64_t row = first; row < stop; row++)
-            totals.product += folded_slope(p, split->settings->signs, row);
+    Totals totals = {0};
+    if (split->settings->measures && p->folds > 1) {
+        real signs[16];
+        for (int k = 0; k < 16; k++) signs[k] = split->settings->signs[k];
+        for (int64_t row = first; row < stop; row++, gradient += columns) {
+            for (int64_t j = 0; j < columns; j += 64 / sizeof(real))
+                __builtin_prefetch((real *)p->weights + (row + 1) * columns + j);
+            totals.square += inner(gradient, gradient, NULL, columns);
+            totals.product +=
+                p->folds == 16 ? folded_slope(p, signs, row, 16) : folded_slope(p, signs, row, 4);
+        }
+    } else {
+        totals.square = inner(gradient, gradient, NULL, count);
+        if (split->settings->measures)
+            totals.product =
+                inner(gradient, (real *)p->weights + at, (real *)p->origin + at, count);
+    }
     split->totals[part] = totals;
 }
 
@@ -106,7 +123,8 @@ INLINE int refresh(Rotation *r, const Settings *settings) {
     const View right_sketch = by_rows(p->right_sketch, p->columns);
     return run_pass(r, GATHER_MOMENTUM, NULL) &&
            improve_basis(left, left_sketch, r->a, p->rows, settings->tie_break, is_edited(p)) &&
-           improve_basis(right, right_sketch, r->b, p->columns, settings->tie_break, is_edited(p)) &&
+           improve_basis(right, right_sketch, r->b, p->columns, settings->tie_break,
+                         is_edited(p)) &&
            run_pass(r, SPLIT_MOMENTUM, NULL);
 }
 
@@ -115,7 +133,8 @@ INLINE int update_rotated(const Parameter *p, const Settings *settings, Rule rul
     real *edits = p->edits;
     if (p->refreshes && edits[0] > 0) {
         const double change = __builtin_fabs(weights_norm(p) - edits[0]);
-        edits[1] += settings->edit_weight * ((change > settings->edit_tolerance * edits[0]) - edits[1]);
+        edits[1] +=
+            settings->edit_weight * ((change > settings->edit_tolerance * edits[0]) - edits[1]);
     }
     Rotation r;
     r.p = p, r.rule = rule, r.parts = threads, r.a = p->left_rank, r.b = p->right_rank;
