@@ -3,15 +3,14 @@
 from dataclasses import dataclass, replace
 
 import pytest
-import torch
 from torch import nn
 
 from tests.batch.common import train
 from tests.helpers import mlp
-from torch_newton_cg.batch.displacement import folded, signs_for
+from torch_newton_cg.batch.direction.layout import layout_of
 from torch_newton_cg.batch.rate import control
 from torch_newton_cg.batch.rate.protocol import Evidence, Limits
-from torch_newton_cg.batch.rate.scale import Scale
+from torch_newton_cg.batch.rate.scale import Scale, Weight
 from torch_newton_cg.batch.rate.slope_rule import SlopeRule
 
 NETWORK = Scale(first=1e-3, ceiling=0.02, in_layers=1.0)
@@ -67,8 +66,13 @@ def test_the_ceiling_fades_with_the_gradients_but_not_to_zero():
     assert after(1, top, slope=-1.0, fading=0.0).rate > NETWORK.ceiling / 100
 
 
+def scale_of(model):
+    sizes = ((p.shape, p.square().mean().sqrt().item()) for p in model.parameters())
+    return Scale.of([Weight(layout_of(shape), size) for shape, size in sizes])
+
+
 def test_a_large_model_starts_low_and_has_a_low_ceiling():
-    small, large = (Scale.of(list(mlp(n, n, n).parameters())) for n in (64, 3000))
+    small, large = (scale_of(mlp(n, n, n)) for n in (64, 3000))
     assert large.first == pytest.approx(4.7e-4, rel=0.02)
     assert small.first > 5 * large.first
     assert small.ceiling == pytest.approx(0.4 / (3 * 64) ** 0.5, rel=0.02)
@@ -77,9 +81,9 @@ def test_a_large_model_starts_low_and_has_a_low_ceiling():
 
 def test_an_adapter_that_starts_at_zero_has_the_ceiling_of_any_other():
     adapter = mlp(384, 8, 384)
-    usual = Scale.of(list(adapter.parameters()))
+    usual = scale_of(adapter)
     nn.init.zeros_(adapter[-1].weight)
-    assert Scale.of(list(adapter.parameters())).ceiling == pytest.approx(usual.ceiling, rel=0.02)
+    assert scale_of(adapter).ceiling == pytest.approx(usual.ceiling, rel=0.02)
 
 
 def test_another_rule_can_take_its_place(monkeypatch):
@@ -93,16 +97,3 @@ def test_another_rule_can_take_its_place(monkeypatch):
 
     monkeypatch.setattr(control, "start_rule", lambda scale, limits: Halving(0.5))
     assert train(mlp(16, 8, 3), epochs=1).report.rate == 2**-8
-
-
-@pytest.mark.parametrize("rows", [512, 2048])
-def test_the_folded_displacement_is_shorter_and_misses_no_row(rows):
-    signs = signs_for((rows, 256), like=torch.ones(1))
-    for row in (0, 1, 77, rows - 1):
-        gradient, displacement = torch.zeros(2, rows, 256)
-        gradient[row], displacement[row] = torch.randn(2, 256)
-        short = [folded([tensor], signs) for tensor in (gradient, displacement)]
-        assert len(short[0]) == 2**15
-        torch.testing.assert_close(torch.dot(*short), (gradient * displacement).sum())
-    shared = folded([torch.ones(rows, 256)], signs)
-    assert shared.square().sum() == rows * 256

@@ -32,7 +32,7 @@ def test_no_shape_has_more_than_three_times_adams_state():
 
 
 @pytest.mark.parametrize(
-    "shapes", [[(1152, 384), (384, 384), (1536, 384), (384, 1536)], [(100_000, 16)]]
+    "shapes", [[(1152, 384), (384, 384), (1536, 384), (384, 1536)], [(140_000, 16)]]
 )
 def test_a_large_model_has_little_more_state_than_adams(shapes):
     assert sum(map(size, states_of(shapes))) < 1.15 * sum(8 * a * b for a, b in shapes)
@@ -53,3 +53,11 @@ def test_folded_rows_estimate_an_inner_product(shape):
     assert folded(x, layout).numel() < x.numel() / 2
     estimate = (folded(x, layout) * folded(y, layout)).sum().item()
     assert estimate == pytest.approx((x * y).sum().item(), rel=0.05)
+
+
+@pytest.mark.parametrize("shape", [(512, 256), (2048, 64)])
+def test_folding_is_exact_for_a_lone_entry_and_for_equal_parts(shape):
+    layout, lone = layout_of(shape), torch.zeros(shape)
+    lone[77, -3] = 2.0
+    for x in (lone, torch.ones(shape)):
+        assert folded(x, layout).square().sum() == x.square().sum()

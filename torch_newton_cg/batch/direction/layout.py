@@ -62,17 +62,26 @@ def layout_of(shape: tuple[int, ...], is_sparse: bool = False) -> Layout:
     is_table = len(shape) > 1 and rows > TABLE_ROWS and (is_sparse or rows > TABLE_RATIO * columns)
     is_image = len(shape) > 2 and columns > IMAGE_RATIO * rows
     ranks = (0, 0) if is_table or is_image else _ranks(rows, columns)
-    folds = next((n for n in (16, 4) if columns >= n and rows * columns >= SMALLEST_FOLDED), 1)
+    folds = _folds(rows, columns)
     return Layout(tuple(shape), rows, columns, rows * columns, is_table, is_image, ranks, folds)
 
 
+def _folds(rows: int, columns: int) -> int:
+    """A batch may use a single row, so its sum keeps 16 numbers unless memory matters more."""
+    if rows * columns < SMALLEST_FOLDED or columns < 4:
+        return 1
+    least_width = 1 if rows * columns >= 16 * SMALLEST_FOLDED else 16
+    return 16 if columns >= 16 * least_width else 4
+
+
 def _ranks(rows: int, columns: int) -> tuple[int, int]:
-    """A basis spans at most half of its side, so that the residual is more than round-off.
+    """A basis spans at most half of its side, so that the residual is more than round-off. It has
+    no more vectors than one gradient can determine.
 
     If room is short, the right basis comes first. It whitens a layer's inputs, which pays most.
     """
     most = RANK_IF_SMALL if rows * columns <= SMALL_MATRIX else RANK_IF_LARGE
-    left, right = min(most, rows // 2), min(most, columns // 2)
+    left, right = min(most, rows // 2, columns), min(most, columns // 2, rows)
     while left and right:
         numbers = 2 * (left + right) * (rows + columns) + 2 * left * right
         if numbers < ROTATION_ROOM * rows * columns:
