@@ -76,7 +76,7 @@ def test_a_large_model_starts_low_and_has_a_low_ceiling():
     assert large.first == pytest.approx(4.7e-4, rel=0.02)
     assert small.first > 5 * large.first
     assert small.ceiling == pytest.approx(0.4 / (3 * 64) ** 0.5, rel=0.02)
-    assert Scale.of(list(nn.Linear(64, 64).parameters())).ceiling == 10
+    assert scale_of(nn.Linear(64, 64)).ceiling == 10
 
 
 def test_an_adapter_that_starts_at_zero_has_the_ceiling_of_any_other():

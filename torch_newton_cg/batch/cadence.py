@@ -34,6 +34,7 @@ class Due(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def due_at(step: int) -> Due:
-    now, then = (is_due(n, per_doubling=4, longest=REFRESH_EVERY) for n in (step, step + 1))
+    now = is_due(step, per_doubling=4, longest=REFRESH_EVERY)
+    then = is_due(step + 1, per_doubling=4, longest=REFRESH_EVERY)
     finds_masks = step == 1 or step % FIND_MASKS_EVERY == 0
     return Due(now or step % SKETCH_EVERY == 0, now, then, finds_masks)

@@ -32,7 +32,7 @@ OWN_KEYS = {
 }
 
 States = dict[Tensor, dict[str, Any]]
-_describe = attrgetter("shape", "dtype", "device")
+_describe = attrgetter("nbytes", "dtype", "is_cpu")  # They are faster than shape and device.
 
 
 class Entry(NamedTuple):
@@ -49,12 +49,19 @@ class Schema:
     has_remainder: bool  # It is the last entry.
     entries: dict[str, Entry]  # In the order of `kernels/c/batch/job.h`.
     read: Callable[[dict[str, Any]], tuple[Tensor, ...]]
-    descriptions: list[tuple[Any, ...]]  # Of this rank's parts.
+    device: torch.device
+    shapes: list[torch.Size]  # Of this rank's parts.
+    descriptions: list[tuple[Any, ...]]
 
     def matches(self, parts: tuple[Tensor, ...]) -> bool:
-        is_alike = list(map(_describe, parts)) == self.descriptions
-        is_local = type(parts[0]) is Tensor or not is_sharded(parts[0])
-        return is_alike and is_local and all(map(Tensor.is_contiguous, parts))
+        first = parts[0]
+        return (
+            (type(first) is Tensor or not is_sharded(first))
+            and first.shape == self.shapes[0]
+            and first.device == self.device
+            and all(map(Tensor.is_contiguous, parts))
+            and list(map(_describe, parts)) == self.descriptions
+        )
 
 
 @functools.lru_cache(maxsize=4096)
@@ -67,13 +74,22 @@ def schema_of(
 ) -> Schema:
     layout, own_dtype = layout_of(shape, is_sparse), torch.promote_types(dtype, torch.float32)
     entries = _entries(layout, is_half=dtype != own_dtype)
-    parts = (
-        Sharding(cuts).along(axes).part(torch.empty(shape, device="meta"))
+    shapes = [
+        Sharding(cuts).along(axes).part(torch.empty(shape, device="meta")).shape
         for shape, axes in entries.values()
-    )
-    descriptions = [(part.shape, own_dtype, device) for part in parts]
+    ]
+    descriptions = [
+        (s.numel() * own_dtype.itemsize, own_dtype, device.type == "cpu") for s in shapes
+    ]
     return Schema(
-        layout, own_dtype, dtype != own_dtype, entries, itemgetter(*entries), descriptions
+        layout,
+        own_dtype,
+        dtype != own_dtype,
+        entries,
+        itemgetter(*entries),
+        device,
+        shapes,
+        descriptions,
     )
 
 
@@ -106,8 +122,7 @@ def _entries(layout: Layout, is_half: bool) -> dict[str, Entry]:
 def first_parts(weights: Tensor, schema: Schema, sharding: Sharding, step: int) -> dict[str, Any]:
     """This rank's parts of a state that knows nothing of the past."""
     layout, weights = schema.layout, weights.detach().to(schema.dtype)
-    shapes = (description[0] for description in schema.descriptions)
-    parts = dict(zip(schema.entries, map(weights.new_zeros, shapes), strict=True))
+    parts = dict(zip(schema.entries, map(weights.new_zeros, schema.shapes), strict=True))
     for name in parts.keys() & SQUARES:
         parts[name].fill_(TINY)
     parts["origin"].copy_(folded(weights, layout, sharding))

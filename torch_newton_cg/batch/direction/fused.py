@@ -6,7 +6,6 @@ Every pointer that it passes on is to a tensor that a `Slot` has checked in this
 from __future__ import annotations
 
 import struct
-from array import array
 
 import torch
 from torch import Tensor
@@ -40,17 +39,15 @@ class Fused:
         self.slots, self.share = slots, team.share(slots[0].sharding)
         fields: list[int] = []
         for slot in slots:
-            layout, parts = (
-                slot.layout,
-                slot.parts[:-1] if slot.schema.has_remainder else slot.parts,
-            )
+            layout = slot.layout
+            parts = slot.parts[:-1] if slot.schema.has_remainder else slot.parts
             tensors = slot.state["step"], slot.weights, slot.gradient, *parts
             pointers = list(map(Tensor.data_ptr, tensors))
             if not all(pointers):
                 raise ValueError("A parameter, its gradient or its state has had its memory freed.")
             fields += layout.rows, layout.columns, *layout.ranks, layout.folds, *due_at(slot.step)
             fields += pointers + [0] * (_STATE_POINTERS - len(parts))
-        self._parameters = array("q", fields)
+        self._parameters = struct.pack(f"{len(fields)}q", *fields)
 
     def measure(self, with_slope: bool) -> tuple[float, float]:
         return self._run(False, _NUMBERS.pack(*(0.0,) * 8, with_slope))
@@ -63,9 +60,8 @@ class Fused:
 
     def _run(self, updates: bool, numbers: bytes) -> tuple[float, float]:
         options = native.variant(), self.slots[0].schema.dtype is torch.float64, updates
-        place = self._parameters.buffer_info()
         threads = torch.get_num_threads()
         square, product = native.compiled.batch_step(
-            *options, threads, *place, _CONSTANTS + numbers
+            *options, threads, self._parameters, _CONSTANTS + numbers
         )
         return square * self.share, product * self.share

@@ -63,7 +63,7 @@ class Slot:
         return is_begun and self.schema.matches(self.parts)
 
     def _check_shard(self, parameter: Any) -> None:
-        if self.weights.shape != self.schema.descriptions[0][0]:
+        if self.weights.shape != self.schema.shapes[0]:
             raise TypeError(
                 f"A parameter of shape {tuple(parameter.shape)} has a shard of shape "
                 f"{tuple(self.weights.shape)}, which does not follow from its placements "
@@ -106,7 +106,8 @@ def _gradient(parameter: Any, group: dict[str, Any]) -> Tensor:
             gradient = gradient.redistribute(placements=parameter.placements)
         gradient = local(gradient).to_dense()
     if gradient.layout is torch.strided:
-        return gradient.contiguous().resolve_neg()
+        is_plain = gradient.is_contiguous() and not gradient.is_neg()
+        return gradient if is_plain else gradient.contiguous().resolve_neg()
     if _stays_sparse(parameter, group):
         return gradient.coalesce()
     return gradient.to_dense().contiguous()

@@ -169,19 +169,20 @@ static Totals run_batch(Batch *batch, int64_t count, int64_t threads) {
 
 static PyObject *batch_step(PyObject *module, PyObject *arguments) {
     int variant, is_double, updates;
-    long long threads, at, length;
-    PyObject *packed;
+    long long threads;
+    PyObject *parameters, *packed;
     Settings settings;
-    if (!PyArg_ParseTuple(arguments, "ippLLLS", &variant, &is_double, &updates, &threads, &at,
-                          &length, &packed))
+    if (!PyArg_ParseTuple(arguments, "ippLSS", &variant, &is_double, &updates, &threads,
+                          &parameters, &packed))
         return NULL;
     if (variant < 0 || variant >= usable_variants() || PyBytes_Size(packed) != sizeof settings ||
-        length * sizeof(int64_t) % sizeof(Parameter))
+        PyBytes_Size(parameters) % sizeof(Parameter))
         return PyErr_Format(PyExc_RuntimeError, OUT_OF_DATE);
     memcpy(&settings, PyBytes_AsString(packed), sizeof settings);
-    const int64_t count = length * sizeof(int64_t) / sizeof(Parameter);
+    const int64_t count = PyBytes_Size(parameters) / sizeof(Parameter);
     Work *work = VARIANTS[variant][is_double]->batch_step[updates];
-    Batch batch = {work, (void *)at, &settings, calloc(count + 1, sizeof(Totals))};
+    Batch batch = {work, (void *)PyBytes_AsString(parameters), &settings,
+                   calloc(count + 1, sizeof(Totals))};
     if (!batch.totals) return PyErr_NoMemory();
     Totals all;
     Py_BEGIN_ALLOW_THREADS
