@@ -23,10 +23,10 @@ sanitize: $(VENV)/.test
 	cp -r torch_newton_cg tests pyproject.toml build/sanitize
 	cd build/sanitize && gcc -shared -fPIC -O1 -g -fsanitize=address,undefined -fno-sanitize-recover \
 		-I$$($(abspath $(BIN))/python -c "import sysconfig; print(sysconfig.get_path('include'))") \
-		$(filter %.c,$(KERNELS)) -o torch_newton_cg/kernels/compiled.abi3.so
+		$(filter %.c,$(KERNELS)) -lm -o torch_newton_cg/kernels/compiled.abi3.so
 	cd build/sanitize && ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
-		$(abspath $(BIN))/python -m pytest --capture sys tests/linear/test_kernels.py
+		$(abspath $(BIN))/python -m pytest --capture sys tests/linear/test_kernels.py tests/batch/test_kernel.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,6 +1,7 @@
 """Programs that edit `optimizer.state` and `param_groups`, as they may with Adam."""
 
 import copy
+import json
 
 import pytest
 import torch
@@ -82,13 +83,14 @@ def test_rows_can_be_added_and_keep_their_moments(shape):
     assert (p != start).float().mean() > 0.99
 
 
-@pytest.mark.parametrize("how", ["zero", "clear"])
+@pytest.mark.parametrize("how", ["zero", "zero all but the step", "clear"])
 def test_a_zeroed_state_is_a_fresh_start(how):
     model = mlp(16, 20, 3)
     optimizer = train(model, epochs=3, bare=True)
     for state in optimizer.state.values():
-        for tensor in filter(torch.is_tensor, state.values()):
-            tensor.zero_()
+        for key, value in state.items():
+            if torch.is_tensor(value) and (key != "step" or how == "zero"):
+                value.zero_()
     if how == "clear":
         optimizer.state.clear()
     twin = copy.deepcopy(model)
@@ -109,6 +111,11 @@ def test_the_state_and_the_groups_alone_resume_a_run(bare, tmp_path):
     resumed.state.update(zip(twin.parameters(), states, strict=True))
     assert train(twin, resumed, 2, bare=bare).report == train(model, optimizer, 2, bare=bare).report
     assert torch.equal(flat(model), flat(twin))
+
+
+def test_a_groups_options_can_be_logged():
+    (group,) = train(mlp(16, 8, 3), epochs=1, bare=True).param_groups
+    assert json.loads(json.dumps(group | {"params": None}))["betas"] == [0.9, 0.99]
 
 
 def test_the_run_goes_on_when_the_groups_are_reordered_or_replaced():

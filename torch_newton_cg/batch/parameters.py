@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 
 from .direction.choice import updaters_for
-from .direction.entries import States
+from .direction.entries import COUNTS, States
 from .direction.protocol import Update
 from .direction.released import forget
 from .direction.slot import slots_of
@@ -101,7 +101,7 @@ def _summed(pairs: list[tuple[Number, Number]]) -> tuple[Number, Number]:
 
 
 def has_stepped(state: dict[str, Any]) -> bool:
-    return int(state.get("step", 0)) > 0
+    return all(state.get(name, 1) for name in COUNTS) and "step" in state
 
 
 def forget_all(states: States) -> None:

@@ -17,35 +17,34 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..batch.direction.entries import States
-from ..method.state import Progress
+from ..batch.direction.entries import COUNTS, States
 from .groups import device_of
 from .state import KEY, State, load_state, save_state
 
 
-class GroupEntry:
-    """The run in a live group. Its copies and pickles are bytes, which `torch.load` accepts."""
+class GroupEntry(str):
+    """The run in a live group. Its copies and pickles are bytes, which `torch.load` accepts.
 
-    def __init__(self, state: State) -> None:
-        self.state = state
+    It is a string to programs that print or log a group's options.
+    """
+
+    state: State
+
+    def __new__(cls, state: State) -> GroupEntry:
+        entry = super().__new__(cls, "the run so far")
+        entry.state = state
+        return entry
 
     def __reduce__(self) -> tuple[Any, ...]:
         return codecs.encode, (_to_bytes(save_state(self.state)).decode("latin1"), "latin1")
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, GroupEntry) and repr(self.state) == repr(other.state)
-
-    def __hash__(self) -> int:
-        return hash(repr(self.state))
-
-    def __repr__(self) -> str:
-        return f"<the run after {self.state.run[Progress].iteration} steps>"
 
 
 def run_in(groups: list[dict[str, Any]], own: GroupEntry) -> State | None:
     """The run that a wrapper has put into the first group, in place of the optimizer's `own`."""
     found = groups[0].get(KEY) if groups else None
-    if found is own or found is None or any(group.get(KEY) is own for group in groups):
+    if found is own or not isinstance(found, GroupEntry | bytes):
+        return None
+    if any(group.get(KEY) is own for group in groups):  # They have only been reordered.
         return None
     if isinstance(found, GroupEntry):
         return found.state
@@ -85,7 +84,7 @@ class Loaded:
         saved_groups = [dict(group) for group in state_dict["param_groups"]]
         copy = saved_groups[0].pop(KEY, None)
         run = state_dict.get(KEY)
-        if run is None and copy is not None:
+        if run is None and isinstance(copy, GroupEntry | bytes):
             run = save_state(copy.state) if isinstance(copy, GroupEntry) else _from_bytes(copy)
         # A rate that this optimizer was given still holds, unless the saved run had its own.
         for saved, group in zip(saved_groups, groups, strict=False):
@@ -102,9 +101,9 @@ class Loaded:
 
 
 def copied(state: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
-    """A parameter's state with tensors of its own. As in Adam, the step count is on the CPU."""
+    """A parameter's state with tensors of its own. As in Adam, the counts are on the CPU."""
     return {
-        name: value.to("cpu" if name == "step" else parameter.device, copy=True)
+        name: value.to("cpu" if name in COUNTS else parameter.device, copy=True)
         if isinstance(value, Tensor)
         else value
         for name, value in state.items()

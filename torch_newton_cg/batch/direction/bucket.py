@@ -77,7 +77,7 @@ class Bucket:
         if self._bases:
             self._hold(self._bases.join(blocks))
         elif scales_tables and self.layout.is_table:
-            blocks.residual.mul_(torch.stack(self.parts("scale"))[..., None])
+            blocks.residual.mul_(torch.stack(self.parts("scale"))[:, None, None])
 
     def after_move(self, spare: Blocks) -> None:
         if self._bases and self.due.refreshes:

@@ -25,10 +25,12 @@ from .layout import Layout, layout_of, table_scale
 MEANS = ("exp_avg", "left_avg", "right_avg", "both_avg")
 SQUARES = tuple(f"{name}_sq" for name in MEANS)
 BASES = ("left", "left_sketch", "right", "right_sketch")
+# The steps so far, and the weight's size. They stay on the CPU. A 0 in either is a fresh start.
+COUNTS = ("step", "numel")
 # Any other key is the user's, and is left alone.
 OWN_KEYS = {
-    *(*MEANS, *SQUARES, *BASES),
-    *("step", "numel", "origin", "edits", "is_masked", "scale", "last_used", "remainder"),
+    *(*MEANS, *SQUARES, *BASES, *COUNTS),
+    *("origin", "edits", "is_masked", "scale", "last_used", "remainder"),
 }
 
 States = dict[Tensor, dict[str, Any]]
@@ -106,7 +108,7 @@ def _entries(layout: Layout, is_half: bool) -> dict[str, Entry]:
     entries = {"exp_avg": like_weight, "exp_avg_sq": like_weight}
     entries["origin"] = like_weight if layout.folds == 1 else for_rows(layout.folded_width)
     if layout.is_table:
-        entries |= {"scale": Entry((1,), no_axes), "last_used": for_rows(1)}
+        entries |= {"scale": Entry((), no_axes), "last_used": for_rows(1)}
     if layout.is_rotated:
         entries |= dict.fromkeys(("left", "left_sketch"), for_rows(left))
         entries |= dict.fromkeys(("right", "right_sketch"), for_columns(right))
@@ -140,7 +142,8 @@ def first_parts(weights: Tensor, schema: Schema, sharding: Sharding, step: int) 
 
 def repair(state: dict[str, Any], parameter: Tensor, schema: Schema, sharding: Sharding) -> None:
     """Make the state match the schema. After a change of shape, only the moments are kept."""
-    step = int(state.get("step", 0)) if "exp_avg" in state else 0
+    step, numel = (int(state.get(name, 0)) for name in COUNTS)
+    step = step if numel and "exp_avg" in state else 0
     kept = {name: state[name] for name in schema.entries if step and name in state}
     fitting = {name: t for name, t in kept.items() if t.shape == schema.entries[name].shape}
     if "exp_avg" in kept and "exp_avg" not in fitting:
@@ -149,7 +152,7 @@ def repair(state: dict[str, Any], parameter: Tensor, schema: Schema, sharding: S
             f"{tuple(kept['exp_avg'].shape)}. It was saved for another model. Start a new "
             "NewtonCG, or give exp_avg and exp_avg_sq the new shape."
         )
-    if state.get("numel") != parameter.numel() or len(fitting) < len(kept):
+    if numel != parameter.numel() or len(fitting) < len(kept):
         fitting = {name: fitting[name] for name in fitting.keys() & {MEANS[0], SQUARES[0], "scale"}}
 
     parts = first_parts(local(parameter), schema, sharding, step)
@@ -157,8 +160,8 @@ def repair(state: dict[str, Any], parameter: Tensor, schema: Schema, sharding: S
         if name in fitting:
             parts[name].copy_(_own_part(fitting[name], sharding.along(axes)))
     forget_own(state)
-    state["step"] = torch.tensor(step, dtype=torch.int64, device="cpu")
-    state["numel"] = parameter.numel()
+    for name, count in zip(COUNTS, (step, parameter.numel()), strict=True):
+        state[name] = torch.tensor(count, dtype=torch.int64, device="cpu")
     if schema.layout.is_rotated:
         state["is_masked"] = True  # Until it is known that every entry has a gradient.
     for name, (shape, axes) in schema.entries.items():

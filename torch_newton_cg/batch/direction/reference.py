@@ -54,10 +54,8 @@ class Reference:
 
     def update(self, update: Update) -> tuple[Number, Number]:
         buffer = self.slots[0]["exp_avg"].new_empty(self.size)
-        matrices, blocks = (
-            buffer[: sum(slot.weights.numel() for slot in self.slots)],
-            self._blocks(buffer),
-        )
+        matrices = buffer[: sum(slot.weights.numel() for slot in self.slots)]
+        blocks = self._blocks(buffer)
         pairs, pieces = list(zip(self.buckets, blocks, strict=True)), self._pieces(blocks)
         steps = pieces[: len(self.slots)]
         torch._foreach_copy_(steps, [slot.gradient for slot in self.slots])

@@ -37,29 +37,25 @@ def migrate(state: dict[str, Any], parameter: Tensor, layout: Layout, sharding: 
     is_own_part, weights = is_sharded(state["momentum"]), local(parameter)
     is_whole = not sharding.cuts and len(old.get("left", old.get("right", [0]))) == 1
     keeps_bases = is_whole and layout.is_rotated and old.keys() >= {"left", "right"}
-    ranks = layout.ranks if keeps_bases else (0, 0)
+    left, right = layout.ranks if keeps_bases else (0, 0)
 
     def placed(stack: Tensor) -> Tensor:
-        part = _unstacked(stack, tuple((weights if is_own_part else parameter).shape))
+        shape = tuple((weights if is_own_part else parameter).shape)
+        part = _unstacked(stack, shape, is_padded=is_own_part or len(stack) > 1)
         return sharding.wrapped(part, layout.shape) if is_own_part else part
 
     new: dict[str, Any] = {"step": state["step"], "numel": parameter.numel()}
     for names, key, power in ((MEANS, "momentum", 1), (SQUARES, "mean_square", 2)):
-        x = _converted(old[key], old.get("right"), ranks[1], power)
-        x = _converted(x.mT, old.get("left"), ranks[0], power).mT
-        residual = x[:, ranks[0] :, ranks[1] :]
+        x = _converted(old[key], old.get("right"), right, power)
+        x = _converted(x.mT, old.get("left"), left, power).mT
+        residual = x[:, left:, right:]
         new[names[0]] = placed(residual * old["used"] if "used" in old and power == 1 else residual)
         if keeps_bases:
-            new[names[1]] = x[0, : ranks[0], ranks[1] :].reshape(-1, *layout.shape[1:])
-            new[names[2]], new[names[3]] = (
-                x[0, ranks[0] :, : ranks[1]],
-                x[0, : ranks[0], : ranks[1]],
-            )
-    for suffix in ("", "_sketch") if keeps_bases else ():
-        new[f"left{suffix}"] = old[f"left{suffix}"][0, :, : ranks[0]]
-        new[f"right{suffix}"] = (
-            old[f"right{suffix}"][0].T[: ranks[1]].reshape(-1, *layout.shape[1:])
-        )
+            new[names[1]] = x[0, :left, right:].reshape(left, *layout.shape[1:])
+            new[names[2]], new[names[3]] = x[0, left:, :right], x[0, :left, :right]
+    for end in ("", "_sketch") if keeps_bases else ():
+        new[f"left{end}"] = old[f"left{end}"][0, :, :left]
+        new[f"right{end}"] = old[f"right{end}"][0].T[:right].reshape(right, *layout.shape[1:])
     if keeps_bases and "edited" in old:
         new["edits"] = torch.cat([old["norm"], old["edited"]])
     if "remainder" in old:
@@ -67,7 +63,7 @@ def migrate(state: dict[str, Any], parameter: Tensor, layout: Layout, sharding: 
     if is_whole and (origin := _origin(old, weights.detach(), layout)) is not None:
         new["origin"] = folded(origin, layout)
     if is_whole and "scale" in old:
-        new["scale"] = old["scale"].flatten()[:1]
+        new["scale"] = old["scale"].flatten()[0]
     forget(state)
     state.update(new)
 
@@ -81,11 +77,12 @@ def _converted(x: Tensor, basis: Tensor | None, rank: int, power: int) -> Tensor
     return torch.cat([x[..., :rank], residual if count == size else residual + x[..., count:]], 2)
 
 
-def _unstacked(stack: Tensor, shape: tuple[int, ...]) -> Tensor:
+def _unstacked(stack: Tensor, shape: tuple[int, ...], is_padded: bool) -> Tensor:
     """The ranks' matrices, joined and without the padding that made them equally large."""
     rows, columns = math.prod(shape[:1]), math.prod(shape[1:])
     matrix = stack.flatten(0, 1) if stack.shape[2] >= columns else torch.cat(list(stack), 1)
-    if len(matrix) < rows or matrix.shape[1] < columns:
+    found = (matrix[:rows, :columns] if is_padded else matrix).shape
+    if found != (rows, columns):
         raise ValueError(
             f"The optimizer's state does not fit a parameter of shape {shape}. It was saved for "
             "another model. Start a new NewtonCG."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from operator import itemgetter
 from typing import Any
 
 import torch
@@ -9,11 +10,12 @@ from torch import Tensor
 
 from ..sharding import UNSHARDED, Sharding, is_sharded, local
 from .displacement import folded
-from .entries import MEANS, States, repair, schema_of
+from .entries import COUNTS, MEANS, States, repair, schema_of
 from .layout import layout_of
 from .released import is_released, migrate
 
 PLAIN = (Tensor, torch.nn.Parameter)
+_counts = itemgetter(*COUNTS)
 
 
 class Slot:
@@ -48,18 +50,16 @@ class Slot:
         self["origin"].copy_(folded(self.weights.to(self.schema.dtype), self.layout, self.sharding))
 
     def _read(self, parameter: Tensor) -> bool:
-        """Whether the state can be used as it is. A count of 0 steps asks for a fresh start."""
-        state = self.state
+        """Whether the state can be used as it is."""
         try:
-            parts, count = self.schema.read(state), state["step"]
-            is_count = count.dtype is torch.int64 and count.is_cpu and not count.ndim
+            parts, step, numel = self.schema.read(self.state), *_counts(self.state)
+            if not (step.dtype is torch.int64 and step.is_cpu and numel.is_cpu and not step.ndim):
+                return False
         except (KeyError, AttributeError):
             return False
-        self.parts: tuple[Tensor, ...] = (
-            parts if self.sharding is UNSHARDED else tuple(map(local, parts))
-        )
-        self.step: int = count.tolist() + 1 if is_count else 0  # The one that is to be taken.
-        is_begun = self.step > 1 and state.get("numel") == parameter.numel()
+        self.parts = parts if self.sharding is UNSHARDED else tuple(map(local, parts))
+        self.step: int = step.tolist() + 1  # The one that is to be taken.
+        is_begun = self.step > 1 and numel.tolist() == parameter.numel()
         return is_begun and self.schema.matches(self.parts)
 
     def _check_shard(self, parameter: Any) -> None:
@@ -75,7 +75,7 @@ class Slot:
 def slots_of(group: dict[str, Any], states: States) -> list[Slot]:
     """For the parameters that have a gradient. It includes that of the L2 penalty."""
     slots = [
-        Slot(p, states[p], _gradient(p, group))
+        Slot(p, states.setdefault(p, {}), _gradient(p, group))
         for p in group["params"]
         if p.grad is not None and p.numel()
     ]

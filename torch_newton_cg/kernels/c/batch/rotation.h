@@ -1,7 +1,7 @@
 /* Passes over a matrix G with the bases U (rows, a) and V (b, columns).
  *
- * Its coordinates are four blocks: `UGV` on both bases, `UG` and `GV` without that part, and the
- * residual `G - [U | GV] [UG; V]`, where UG is without its part on V. Transposes are left out here.
+ * G is split into the four `Blocks` of `batch/direction/basis.py`. With L for the block `on_left`,
+ * the residual is `G - [U | GV'] [L; V]`, a single product of thin factors.
  * A first pass finds the products with U and V. A second one takes G in tiles, and subtracts,
  * normalises, adds back and moves each while it is in the cache.
  */
@@ -19,8 +19,8 @@ typedef struct {
     enum Pass pass;
     int64_t parts, a, b, sketches;
     real scale, sketch_weight;
-    View source, factors;   /* G, and `[U | GV]`. */
-    View forward, backward; /* `-[UG; V]`, and what takes its place on the way back. */
+    View source, factors;   /* G, and `[U | GV']`. */
+    View forward, backward; /* `-[L; V]`, and what takes its place on the way back. */
     View right_t, on_left_t, corner;
     View sums, tiles, outers, smalls; /* Each part has its own rows of these. */
     Totals totals[MOST_THREADS];
@@ -96,7 +96,7 @@ INLINE void store_momentum(real *mean, const real *x, int64_t count) {
     });
 }
 
-/* The residual of the tile at (i, j). `outer` holds `[U | GV]` for the way back. */
+/* The residual of the tile at (i, j). `outer` holds `[U | GV']` for the way back. */
 INLINE void finish_tile(const Rotation *r, View tile, View outer, int64_t i, int64_t j,
                         int64_t height, int64_t width, Totals *totals) {
     const Parameter *p = r->p;
