@@ -52,7 +52,7 @@ class Slot:
     def _read(self, parameter: Tensor) -> bool:
         """Whether the state can be used as it is."""
         try:
-            parts, step, numel = self.schema.read(self.state), *_counts(self.state)
+            parts, (step, numel) = self.schema.read(self.state), _counts(self.state)
             if not (step.dtype is torch.int64 and step.is_cpu and numel.is_cpu and not step.ndim):
                 return False
         except (KeyError, AttributeError):
