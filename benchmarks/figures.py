@@ -154,6 +154,8 @@ def races(data_dir: Path) -> None:
 def _against_adam(axes: plt.Axes, tasks: list[str], found: dict) -> None:
     tasks = [task for task in tasks if found["bare"][task][0]["measure"] == "LOSS"]
     for place, (name, (label, marker)) in enumerate(TRAINING_PEERS.items()):
+        if name not in found:
+            continue
         ratios = np.clip([results.median(found[name][task]) for task in tasks], *SHOWN)
         axes.plot(ratios, np.arange(len(tasks)) + 0.15 * (place - 1.5), marker, label=label)
     axes.axvline(1, color="black", label="Adam, tuned")
