@@ -83,6 +83,17 @@ def test_rows_can_be_added_and_keep_their_moments(shape):
     assert (p != start).float().mean() > 0.99
 
 
+def test_a_row_added_late_in_a_run_brings_no_long_steps():
+    p = nn.Parameter(torch.randn(30, 40))
+    optimizer = NewtonCG([p], rate=1e-3)
+    for step in range(70):
+        if step == 60:
+            p = reindexed(optimizer, p, lambda t: torch.cat([t, t[:1]]))
+        before, p.grad = p.detach().clone(), torch.randn_like(p) * (1 if step < 10 else 1e-3)
+        optimizer.step()
+    assert (p - before).abs().max() < 0.02 * optimizer.report.step_length
+
+
 @pytest.mark.parametrize("how", ["zero", "zero all but the step", "clear"])
 def test_a_zeroed_state_is_a_fresh_start(how):
     model = mlp(16, 20, 3)

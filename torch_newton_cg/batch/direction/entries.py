@@ -7,6 +7,7 @@ or reindex them, as it may Adam's.
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from operator import attrgetter, itemgetter
@@ -159,6 +160,11 @@ def repair(state: dict[str, Any], parameter: Tensor, schema: Schema, sharding: S
     for name, (_, axes) in schema.entries.items():
         if name in fitting:
             parts[name].copy_(_own_part(fitting[name], sharding.along(axes)))
+    for name in SQUARES[1:] if step and schema.layout.is_rotated else ():
+        # New bases may come to hold all of the gradient. Less than that would give long steps.
+        if name not in fitting:
+            total = sharding.total(parts["exp_avg_sq"].sum())
+            parts[name].add_(total / math.prod(schema.entries[name].shape))
     forget_own(state)
     for name, count in zip(COUNTS, (step, parameter.numel()), strict=True):
         state[name] = torch.tensor(count, dtype=torch.int64, device="cpu")
