@@ -84,7 +84,7 @@ def _ranks(rows: int, columns: int) -> tuple[int, int]:
     left, right = min(most, rows // 2, columns), min(most, columns // 2, rows)
     while left and right:
         numbers = 2 * (left + right) * (rows + columns) + 2 * left * right
-        if numbers < ROTATION_ROOM * rows * columns:
+        if numbers <= ROTATION_ROOM * (rows * columns - 1):  # The rest is for the state's scalars.
             return left, right
         left, right = (left - 1, right) if left > 1 else (left, right - 1)
     return 0, 0
