@@ -11,6 +11,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..data.shards import needs_gpu
+
 
 def has_other_ranks() -> bool:
     return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
@@ -29,7 +31,7 @@ def local(tensor: Any) -> Tensor:
 def sum_over(groups: list[Any], tensor: Tensor) -> Tensor:
     """In place, over each of these process groups in turn."""
     for group in groups:
-        if tensor.is_cpu and dist.get_backend(group) == "nccl":  # As under CPU offload.
+        if needs_gpu(group, tensor):  # As under CPU offload.
             tensor.copy_(sum_over([group], tensor.cuda()))
         else:
             dist.all_reduce(tensor, group=group)

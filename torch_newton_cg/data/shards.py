@@ -83,7 +83,7 @@ class Ranks:
 
         Every rank gets the whole result, which has the shape of `stack`. `stack` is overwritten.
         """
-        if not 1 < self.count <= len(stack) or self._needs_gpu(stack):
+        if not 1 < self.count <= len(stack) or needs_gpu(self.group, stack):
             return work(self.sum(stack), slice(None))
         stack = stack.contiguous()
         parts = stack.tensor_split(self.count)
@@ -118,13 +118,15 @@ class Ranks:
         combine = torch.add if operation == "SUM" else torch.maximum
         return functools.reduce(combine, pieces).to(tensor.device)
 
-    def _needs_gpu(self, tensor: Tensor) -> bool:
-        return tensor.is_cpu and dist.get_backend(self.group) == "nccl"
-
     def _buffer(self, tensor: Tensor) -> Tensor:
-        if self._needs_gpu(tensor):
+        if needs_gpu(self.group, tensor):
             return tensor.contiguous().cuda()
         return tensor.clone(memory_format=torch.contiguous_format)
+
+
+def needs_gpu(group: Any, tensor: Tensor) -> bool:
+    """Whether the tensor must be copied to a GPU for a collective of this group."""
+    return tensor.is_cpu and dist.get_backend(group) == "nccl"
 
 
 class Shard:
