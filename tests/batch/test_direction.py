@@ -35,7 +35,7 @@ def test_a_vector_takes_adams_step_with_nesterov_momentum():
         torch.testing.assert_close(step_with(optimizer, g), -leaning / (v / (1 - 0.9**t)).sqrt())
 
 
-@pytest.mark.parametrize("shape", [(5, 7), (90, 6), (6, 90), (70, 90), (4, 3, 5, 5)])
+@pytest.mark.parametrize("shape", [(5, 7), (90, 6), (6, 90), (70, 90), (4, 3, 5, 5), (1, 40)])
 def test_a_matrix_is_normalised_in_its_bases(shape):
     p = nn.Parameter(torch.zeros(shape, dtype=torch.float64))
     optimizer = NewtonCG([p], betas=(0.0, 0.99))

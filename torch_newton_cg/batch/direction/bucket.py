@@ -90,14 +90,17 @@ class Bucket:
 
     def direction(self, scales_tables: bool) -> list[Tensor]:
         """The normalised momentum of each parameter."""
-        count = len(MEANS) if self.layout.is_rotated else 1
-        steps = [
-            (self._stacked(MEANS[k], k) / self._stacked(SQUARES[k], k).sqrt()) for k in range(count)
-        ]
-        steps = [step.clamp_(-LARGEST_MOVE, LARGEST_MOVE) for step in steps]
+
+        def normalised(k: int) -> Tensor:
+            step = self._stacked(MEANS[k], k) / self._stacked(SQUARES[k], k).sqrt()
+            return step.clamp_(-LARGEST_MOVE, LARGEST_MOVE)
+
+        residual = normalised(0)
+        leading = [residual[:0]] * 3
         if self.layout.is_rotated:
-            self._bases, self._held = self._stacked_bases(), steps[0] == 0
-        self.rotate_back(blocks := Blocks(*(steps * 4)[:4]), scales_tables)
+            leading = [normalised(k) for k in range(1, len(MEANS))]
+            self._bases, self._held = self._stacked_bases(), residual == 0
+        self.rotate_back(blocks := Blocks(residual, *leading), scales_tables)
         return self.pieces(blocks, 0)
 
     def _folded(self, tensors: list[Tensor]) -> Tensor:
@@ -133,7 +136,7 @@ class Bucket:
         self._held = momentum.residual == 0
         self._hold(old.join(momentum))
         keeps = self._is_edited().logical_not()[:, None, None]
-        for side in ("left", "right"):
+        for side in ("left", "right") if self.layout.ranks[0] else ("right",):
             self._improve(side, keeps)
         self._stacked_bases().split(momentum)
         self._hold(momentum.residual)

@@ -48,7 +48,7 @@ class Layout:
 
     @property
     def is_rotated(self) -> bool:
-        return self.ranks[0] > 0
+        return self.ranks[1] > 0
 
     @property
     def folded_width(self) -> int:
@@ -78,11 +78,12 @@ def _ranks(rows: int, columns: int) -> tuple[int, int]:
     """A basis spans at most half of its side, so that the residual is more than round-off. It has
     no more vectors than one gradient can determine.
 
-    If room is short, the right basis comes first. It whitens a layer's inputs, which pays most.
+    If room is short, the right basis comes first. It whitens a layer's inputs, which pays most. A
+    matrix with one row has only that basis.
     """
     most = RANK_IF_SMALL if rows * columns <= SMALL_MATRIX else RANK_IF_LARGE
     left, right = min(most, rows // 2, columns), min(most, columns // 2, rows)
-    while left and right:
+    while right and (left or rows == 1):
         numbers = 2 * (left + right) * (rows + columns) + 2 * left * right
         if numbers <= ROTATION_ROOM * (rows * columns - 1):  # The rest is for the state's scalars.
             return left, right

@@ -20,9 +20,9 @@ typedef struct {
     Moments residual;
     void *origin;
     union {
-        void *table_scale; /* If the ranks are 0. It may be NULL. */
+        void *table_scale; /* If both ranks are 0. It may be NULL. */
         struct {
-            void *left, *left_sketch;   /* (rows, left_rank) */
+            void *left, *left_sketch;   /* (rows, left_rank), which may be empty */
             void *right, *right_sketch; /* (right_rank, columns) */
             Moments on_left, on_right, on_both;
             void *edits; /* The weights' norm, and the share of checks that found it changed. */

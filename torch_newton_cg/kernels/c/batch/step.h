@@ -26,7 +26,7 @@ INLINE Totals run_split(void (*task)(void *, int64_t), Split *split) {
     return all;
 }
 
-INLINE int is_edited(const Parameter *p) { return p->left_rank && ((real *)p->edits)[1] > 0.5; }
+INLINE int is_edited(const Parameter *p) { return p->right_rank && ((real *)p->edits)[1] > 0.5; }
 INLINE int64_t folded_width(const Parameter *p) { return (p->columns + p->folds - 1) / p->folds; }
 
 /* One row's product of the folded gradient and the folded displacement. */
@@ -159,7 +159,7 @@ static TARGET int update(const Parameter *p, const Settings *s, int64_t threads,
     };
     for (int64_t i = 0; s->shrink && i < p->rows * folded_width(p); i++)
         ((real *)p->origin)[i] *= rule.kept; /* The decay is no part of the displacement. */
-    if (p->left_rank) return update_rotated(p, s, rule, threads, totals);
+    if (p->right_rank) return update_rotated(p, s, rule, threads, totals);
     *totals = update_unrotated(p, s, rule, threads);
     return 1;
 }
