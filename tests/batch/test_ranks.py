@@ -7,6 +7,12 @@ from pathlib import Path
 
 import pytest
 import torch
+import torch.distributed as dist
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.tensor import DTensor, Shard
+from torch.testing._internal.distributed.fake_pg import FakeStore
+
+from torch_newton_cg.batch.team import Team
 
 BOTH = pytest.mark.parametrize("bare", [False, True])
 
@@ -85,3 +91,18 @@ def test_a_zero_rank_without_gradients_keeps_up(found):
     assert first == second
     assert len(first) == 10
     assert first[-1] < first[0]
+
+
+def test_shards_over_two_mesh_dimensions_need_a_parameter_that_spans_both():
+    def on(mesh):
+        return DTensor.from_local(torch.zeros(2, 2), mesh, list(map(Shard, range(mesh.ndim))))
+
+    dist.init_process_group("fake", store=FakeStore(), rank=1, world_size=4)
+    try:
+        mesh = init_device_mesh("cpu", (2, 2), mesh_dim_names=("data", "tensor"))
+        apart = [on(mesh["data"]), on(mesh["tensor"])]
+        with pytest.raises(ValueError, match="none over both"):
+            Team.of([{"params": apart}], None)
+        assert len(Team.of([{"params": [*apart, on(mesh)]}], None).groups) == 2
+    finally:
+        dist.destroy_process_group()

@@ -51,8 +51,15 @@ class Team:
         sharded = [p for p in parameters if is_sharded(p)]
         if not sharded:
             return ALONE
-        widest = max(sharded, key=lambda p: Sharding.of(p).shards)
-        return cls(Sharding.of(widest).groups, widest.to_local().device)
+        shardings = dict.fromkeys(map(Sharding.of, sharded))
+        widest = max(shardings, key=lambda sharding: sharding.shards)
+        if not all(_is_within(sharding, widest) for sharding in shardings if sharding != widest):
+            raise ValueError(
+                "Some parameters are sharded over one mesh dimension and others over another, and "
+                "none over both, so the ranks could not agree on a rate. Apply fully_shard to the "
+                "tensor-parallel layers too, or give each kind an optimizer of its own."
+            )
+        return cls(widest.groups, sharded[0].to_local().device)
 
     def share(self, sharding: Sharding) -> float:
         """One over the number of the team's ranks that hold the same part of a tensor."""
@@ -78,6 +85,15 @@ class Team:
         lists: list[Any] = [None] * self.groups[0].size()
         dist.all_gather_object(lists, items, self.groups[0])
         return [item for own in lists for item in own]
+
+
+def _is_within(inner: Sharding, outer: Sharding) -> bool:
+    """Whether `outer` spans all the ranks that `inner` does."""
+    ranks = [list(map(dist.get_process_group_ranks, s.groups)) for s in (inner, outer)]
+    own, reached = dist.get_rank(), {dist.get_rank()}
+    for others in ranks[1]:  # On a mesh, the steps along its dimensions add up.
+        reached = {rank + other - own for rank in reached for other in others}
+    return all(reached.issuperset(others) for others in ranks[0])
 
 
 ALONE = Team()
