@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 import scipy.sparse
 import scipy.special
 import torch
@@ -15,6 +16,7 @@ from torch import nn
 
 from tests import problems
 from torch_newton_cg import Status, fit, losses
+from torch_newton_cg.sklearn import NewtonCGClassifier, NewtonCGRegressor
 
 EPS = np.finfo(float).eps
 LOSSES = problems.LOSSES | {
@@ -24,6 +26,14 @@ LOSSES = problems.LOSSES | {
     "huber": nn.HuberLoss(delta=0.5),
     "hinge": losses.SquaredHingeLoss(),
     "custom": lambda z, y: (1 + (z - y).square()).sqrt().mean(),
+}
+REGRESSORS = {
+    "ridge": ("gaussian", {}),
+    "huber": ("huber", {"delta": 0.5}),
+    "poisson deviance": ("poisson", {}),
+    "gamma": ("gamma", {}),
+    "tweedie": ("tweedie", {}),
+    "negative binomial": ("negative_binomial", {"dispersion": 0.5}),
 }
 
 
@@ -43,6 +53,10 @@ def derivatives(kind, z, y):
         value, slope, bend = np.logaddexp(0, sign * z), sign * wrong, wrong * right
     elif kind == "poisson":
         value, slope, bend = np.exp(z) - y * z, np.exp(z) - y, np.exp(z)
+    elif kind == "poisson deviance":
+        error = z - np.log(np.where(y > 0, y, 1))
+        value = np.where(y > 0, y * (np.expm1(error) - error), np.exp(z))
+        slope, bend = np.exp(z) - y, np.exp(z)
     elif kind == "gamma":
         ratio = y * np.exp(-z)
         value, slope, bend = z - np.log(y) + ratio - 1, 1 - ratio, ratio
@@ -82,13 +96,23 @@ class Harsh:
     tuned: bool
     start: str
     l1: float = 0.0
+    by_estimator: bool = False
 
     @property
     def shares(self):
         weights = np.ones(len(self.x)) if self.weights is None else self.weights
         return weights / weights.sum()
 
+    @property
+    def resolution(self):
+        """Columns that cancel to this share of their size differ only by round-off."""
+        ulps = 200 if self.x.dtype == float else 50 if self.decay else 10
+        return ulps * np.finfo(self.x.dtype).eps
+
     def solve(self):
+        """The status, the weight and the bias."""
+        if self.by_estimator:
+            return self.solve_by_estimator()
         model = nn.Linear(self.x.shape[1], self.outputs, dtype=torch.from_numpy(self.x).dtype)
         with torch.no_grad():
             if self.start == "zero":
@@ -100,7 +124,29 @@ class Harsh:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             result = fit(model, LOSSES[self.kind], data, sample_weight=self.weights, **options)
-        return result, model.weight.detach().numpy(), model.bias.detach().numpy()
+        return result.status, model.weight.detach().numpy(), model.bias.detach().numpy()
+
+    def solve_by_estimator(self):
+        alpha, mass = (
+            self.decay + self.l1,
+            len(self.x) if self.weights is None else self.weights.sum(),
+        )
+        options = {"l1_ratio": self.l1 / (alpha or 1), "tol": self.tol}
+        if self.kind in ("binary", "multiclass"):
+            estimator = NewtonCGClassifier(1 / (alpha * mass) if alpha else np.inf, **options)
+        else:
+            family, own = REGRESSORS[self.kind]
+            alpha /= 2 if self.kind == "ridge" else 1
+            estimator = NewtonCGRegressor(family, alpha=alpha, **own, **options)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            x = scipy.sparse.csr_matrix(self.x) if self.sparse else self.x
+            estimator.fit(x, self.y.ravel(), self.weights)
+        said = [str(warning.message).partition(":")[0] for warning in caught]
+        status = next(
+            (Status[name] for name in said if name in Status.__members__), Status.CONVERGED
+        )
+        return status, np.atleast_2d(estimator.coef_), np.atleast_1d(estimator.intercept_)
 
     def value(self, weight, bias):
         weight = weight.astype(np.longdouble)
@@ -113,7 +159,10 @@ class Harsh:
         )
 
     def optimum(self, start=None):
-        """Newton's method, with each step from an SVD of the Hessian's root.
+        return self.reference(start)[0]
+
+    def reference(self, start=None):
+        """The lowest loss, and where. Each Newton step comes from an SVD of the Hessian's root.
 
         With an L1 penalty a step frees one zero, and weights that would change sign stop at zero.
         """
@@ -143,7 +192,7 @@ class Harsh:
         for _ in range(150):
             root = (roots[..., None] * design[:, None, None]).reshape(-1, len(w))
             root = np.r_[root, np.diag(decay**0.5)]
-            # In these units, a singular value near EPS is the rounding of the data itself.
+            # In these units, a tiny singular value is the rounding of the data itself.
             scale = np.sqrt((np.square(roots).sum(1).T @ sizes**2).ravel() + decay) + 1e-150
             signs = np.sign(np.where(w, w, -gradient)) * (l1 > 0)
             free = (l1 == 0) | (w != 0)
@@ -151,7 +200,8 @@ class Harsh:
             triangle = np.linalg.qr(root * free / scale, "r")
             # The default driver does not converge on every draw.
             _, singular, basis = scipy.linalg.svd(triangle, lapack_driver="gesvd")
-            basis = basis[singular > 200 * EPS] / singular[singular > 200 * EPS, None] / scale
+            is_signal = singular > self.resolution
+            basis = basis[is_signal] / singular[is_signal, None] / scale
             step = -(basis @ (gradient * free)) @ basis * free
             # The mean over the classes is flat, or best at zero.
             if self.kind == "multiclass" and not self.l1:
@@ -168,32 +218,72 @@ class Harsh:
         w = w.reshape(self.outputs, -1).astype(np.longdouble)
         z = (x.astype(np.longdouble) - centre) @ w[:, :-1].T + w[:, -1]
         penalty = decay @ w.ravel() ** 2 / 2 + l1 @ np.abs(w.ravel())
-        return float(shares @ derivatives(self.kind, z, y)[0] + penalty)
+        lowest = float(shares @ derivatives(self.kind, z, y)[0] + penalty)
+        return lowest, w[:, :-1], w[:, -1] - w[:, :-1] @ centre
 
-    def false_status(self, result, weight, bias):
+    def is_separated(self, resolution, slack=1e-10):
+        """By a linear program: whether some direction lowers a row's loss and never raises any."""
+        if self.decay or self.l1 or self.kind in ("ridge", "huber", "hinge", "gamma", "custom"):
+            return False
+        x, y = self.x.astype(float), self.y.ravel()
+        sizes = np.c_[np.abs(x), np.ones(len(x))]
+        columns = np.median(sizes, 0) + 1e-6 * sizes.mean(0) + 1e-300
+        rows = 1 / np.linalg.norm(sizes / columns, axis=1)[:, None]
+        design = np.c_[x - np.median(x, 0), np.ones(len(x))] * rows
+        design /= np.linalg.norm(sizes * rows, axis=0) + 1e-300
+        basis, singular, _ = scipy.linalg.svd(design, False, lapack_driver="gesvd")
+        basis = basis[:, singular > resolution] * len(x) ** 0.5
+        if self.kind == "multiclass":
+            units = np.eye(self.outputs)
+            gains = ((units[y][:, None] - units)[..., None] * basis[:, None, None]).reshape(
+                len(x) * self.outputs, -1
+            )
+            room = np.ones(len(gains))
+        elif self.kind == "binary":
+            gains, room = basis * (2 * y[:, None] - 1), np.ones(len(x))
+        else:
+            gains, room = -basis, 1.0 * (y == 0)
+        limits = scipy.optimize.LinearConstraint(gains, -slack, room + slack)
+        found = scipy.optimize.milp(-gains.sum(0), constraints=limits, bounds=(-np.inf, np.inf))
+        if not found.success:  # It is too ill-conditioned to tell, so either status may stand.
+            return slack > 0
+        return bool(-found.fun > 0.5 and (slack or (gains @ found.x).min() > -1e-12))
+
+    def is_easily_improved(self, weight, bias):
+        """Whether the reference's solution is far better, even when rounded to the dtype."""
+        with np.errstate(all="ignore"):
+            value, best = self.value(weight, bias), self.reference()[1:]
+            rounded = self.value(*(part.astype(weight.dtype) for part in best))
+        return not value <= rounded + 10 * self.tol * abs(value)
+
+    def false_status(self, status, weight, bias):
         """What is wrong with the status, or None."""
         if not (np.isfinite(weight).all() and np.isfinite(bias).all()):
             return "a parameter is not finite"
         with np.errstate(all="ignore"):
-            if result.status is Status.NO_MINIMISER:
+            if status is Status.NO_MINIMISER:
+                if self.is_separated(EPS) or self.is_separated(self.resolution):
+                    return None
                 lowest = min(self.optimum(), self.optimum((weight, bias)))
                 return None if lowest < 1e-20 and not self.decay else f"the minimum is {lowest}"
-            if not result.converged:
-                return "the loss is smooth" if result.status is Status.NOT_SMOOTH else None
+            if status is not Status.CONVERGED:
+                return "the loss is smooth" if status is Status.NOT_SMOOTH else None
             value = self.value(weight, bias)
             if not np.isfinite(value):
                 return "the loss is not finite"
             at_origin = self.value(0 * weight, 0 * bias)
             if (
-                self.kind in ("ridge", "huber", "hinge", "gamma", "tweedie", "negative binomial")
+                self.kind not in ("binary", "multiclass", "poisson", "custom")
                 and value <= (100 * np.finfo(weight.dtype).eps) ** 2 * at_origin
             ):
                 return None
+            if self.is_separated(max(self.resolution, 1e-7), slack=0):
+                return "there is no minimiser"
             gap = (value - min(self.optimum(), self.optimum((weight, bias)))) / abs(value)
         return f"the gap is {gap:.1e}" if gap > 10 * self.tol else None
 
 
-def draw(seed):
+def draw(seed, is_wide=False):
     rng = np.random.default_rng(seed)
     torch.manual_seed(seed)
 
@@ -203,6 +293,8 @@ def draw(seed):
     kind, tuned = rng.choice(list(problems.LOSSES)), chance(0.7)
     rows = int(rng.integers(6, 300) if chance(0.95) else rng.integers(2000, 9000))
     width = int(rng.integers(1, 30 if tuned and chance(0.2) else 7))
+    if is_wide:  # Too many parameters for certification to solve again without a sign of trouble.
+        rows, width, tuned = int(rng.integers(400, 1200)), int(rng.integers(33, 70)), False
     outputs = int(rng.integers(2, 5)) if kind == "multiclass" else 1
     x = rng.normal(size=(rows, width)) + 0.5 * rng.normal(size=(rows, 1))
     if chance(0.2):
@@ -247,6 +339,10 @@ def draw(seed):
     )
 
 
+def draw_wide(seed):
+    return draw(seed, is_wide=True)
+
+
 def draw_family(seed):
     """The same problems under the other losses, from any start, and half with an L1 penalty."""
     problem, rng = draw(seed), np.random.default_rng([seed, 1])
@@ -265,3 +361,15 @@ def draw_family(seed):
         return problem
     decay = problem.decay * (rng.random() < 0.3)
     return replace(problem, l1=10 ** rng.uniform(-6, 0), decay=decay, tuned=True)
+
+
+def draw_estimator(seed):
+    """The nearest problem that an estimator solves. In some, a column separates rows."""
+    problem = draw_family(seed) if seed % 4 else draw(seed)
+    kind, x, y, outputs = problem.kind, problem.x.copy(), problem.y, problem.outputs
+    if kind == "hinge" or (kind == "multiclass" and outputs == 2):
+        kind, y, outputs = "binary", (y > 0).astype(x.dtype).reshape(-1, 1), 1
+    kind = {"poisson": "poisson deviance", "custom": "huber"}.get(kind, kind)
+    if seed % 5 == 0:
+        x[:, -1] = (y.ravel() == 0) & (np.arange(len(x)) % 7 == 0)
+    return replace(problem, kind=kind, x=x, y=y, outputs=outputs, by_estimator=True)

@@ -1,4 +1,4 @@
-"""Where pickles of release f1a2604 find their classes.
+"""Where pickles of earlier releases find their classes.
 
 A pickle names each class by its module. Importing this file registers the modules that have moved.
 Public classes load as themselves, and internal ones as stand-ins that `migrations.py` converts.
@@ -16,6 +16,12 @@ from .optimizer.migrations import Released
 
 _PUBLIC = {
     "method.anchor": "Anchor",
+    "method.damping": "GradientDamping NoDamping",
+    "method.forcing": "ConstantForcing EisenstatWalker GradientForcing",
+    "method.line_search": "Armijo BoundedNoise DynamicAccuracy",
+    "method.sampling": "AdaptiveHessian AllRows BernsteinGradient BernsteinHessian "
+    "FixedSize VarianceGradient",
+    "method.subspace": "AdaptiveSearch",
     "method.report": "Status StepReport",
     "oracles.autograd.inexact": "InexactObjective",
     "path": "PathResult fit_path",

@@ -7,10 +7,11 @@ from .batch.running import RunningKronecker
 from .linear.preconditioners.blocks import Blocks
 from .linear.preconditioners.diagonal import Diagonal
 from .linear.preconditioners.eigenbasis import Eigenbasis
-from .method.damping import GradientDamping, NoDamping
-from .method.forcing import ConstantForcing, EisenstatWalker, GradientForcing
-from .method.line_search import Armijo, BoundedNoise, DynamicAccuracy
-from .method.sampling import (
+from .method.parts.damping import GradientDamping, NoDamping
+from .method.parts.forcing import ConstantForcing, EisenstatWalker, GradientForcing
+from .method.parts.line_search import Armijo, BoundedNoise, DynamicAccuracy
+from .method.parts.plane_search import AdaptiveSearch
+from .method.parts.sampling import (
     AdaptiveHessian,
     AllRows,
     BernsteinGradient,
@@ -18,7 +19,6 @@ from .method.sampling import (
     FixedSize,
     VarianceGradient,
 )
-from .method.subspace import AdaptiveSearch
 from .method.system import AutoPreconditioner, NoPreconditioner
 
 __all__ = sorted(name for name in dir() if name[0].isupper())

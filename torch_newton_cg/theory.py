@@ -11,8 +11,8 @@ import math
 from typing import NamedTuple
 
 from .core.checks import check_fraction, check_non_negative, check_positive
-from .method.bernstein import size_from_bound, size_from_variance, whole_rows
-from .method.line_search import DynamicAccuracy
+from .method.numerics.bernstein import size_from_bound, size_from_variance, whole_rows
+from .method.parts.line_search import DynamicAccuracy
 
 __all__ = [
     "StepConstants",

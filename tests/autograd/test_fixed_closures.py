@@ -8,7 +8,7 @@ from torch import nn
 from benchmarks.curves import CURVES
 from examples.models import PoissonEquation
 from tests.helpers import run
-from torch_newton_cg import FiniteSum, NewtonCG
+from torch_newton_cg import FiniteSum, NewtonCG, parts
 
 
 @pytest.mark.parametrize("name", CURVES)
@@ -157,7 +157,7 @@ def test_a_trial_outside_the_domain_is_rejected(finite_sum):
         return -torch.distributions.Exponential(rate).log_prob(y).mean()
 
     objective = FiniteSum(model, loss_fn, (x, y)) if finite_sum else lambda: loss_fn(model(x), y)
-    run(NewtonCG(model.parameters()), objective)
+    run(NewtonCG(model.parameters(), damping=parts.NoDamping()), objective)
     assert any(refusals)
     assert model.weight.item() == pytest.approx(0.5, rel=1e-2)
 
@@ -183,3 +183,11 @@ def test_unusual_layers_are_analysed(make):
     optimizer = NewtonCG(model.parameters(), batches="fixed")
     reports = run(optimizer, lambda: model(DESIGN.float()).square().mean(), 8)
     assert reports[-1].loss < reports[0].loss / 100
+
+
+@pytest.mark.parametrize("seed", [107, 119, 127])
+def test_a_sigmoid_that_starts_on_its_plateau_finds_the_way_out(seed):
+    curve = CURVES["sigmoid"]
+    residuals, p = curve.residuals(seed), nn.Parameter(curve.far_start(seed))
+    run(NewtonCG([p]), lambda: residuals(p).square().mean(), 40)
+    torch.testing.assert_close(p.detach(), p.new_tensor(curve.truth), rtol=0.02, atol=0)

@@ -21,7 +21,8 @@ from tests.problems import make_problem
 from torch_newton_cg import NewtonCG, fit, parts
 from torch_newton_cg.data.shards import Ranks
 from torch_newton_cg.linear import thinned
-from torch_newton_cg.linear.lasso import models, solver
+from torch_newton_cg.solvers.lasso import hessians as models
+from torch_newton_cg.solvers.lasso import solver
 
 PROBLEM = make_problem("multiclass", rows=9001)
 ORDER = PROBLEM.y.argsort()

@@ -39,7 +39,7 @@ def sampled(device, **options):
     return fitted(device, TALL.data, head(device, 3, 1), TALL.loss_fn, **options)
 
 
-def audited(device, **options):
+def solved_again(device, **options):
     return fitted(device, (X + 300, Y), **options)
 
 
@@ -139,8 +139,8 @@ ENTRY_POINTS = {
     "paper": lambda device: fitted(device, paper=True),
     "sampled": sampled,
     "sampled autograd": lambda device: sampled(device, tuned=False),
-    "audit": audited,
-    "autograd audit": lambda device: audited(device, tuned=False),
+    "new solve": solved_again,
+    "autograd new solve": lambda device: solved_again(device, tuned=False),
     "path": path,
     "lasso": lambda device: fitted(device, l1=0.02, offset=X[:, :3]),
     "autograd offset": lambda device: fitted(device, tuned=False, offset=X[:, 0]),

@@ -228,3 +228,16 @@ def test_a_difference_from_the_reference_has_an_error_if_either_weight_does():
     is_zero = model.weight == 0
     assert (is_zero & ~is_zero[0]).any()
     assert torch.equal(result.standard_errors(reference=0)["weight"].isnan(), is_zero & is_zero[0])
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@pytest.mark.parametrize("name", losses.__all__)
+def test_our_losses_run_in_float32_under_autocast(name, dtype):
+    loss_fn, output = (
+        getattr(losses, name)(),
+        torch.tensor([[7.0], [-300.0 if "Hinge" in name else 9]]),
+    )
+    target = torch.ones(2, 1) if "Hinge" in name else torch.tensor([[120.0], [80_000.0]])
+    with torch.autocast("cpu", dtype):
+        found = loss_fn(output.to(dtype), target)
+    assert found == loss_fn(output, target)

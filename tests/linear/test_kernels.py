@@ -15,12 +15,12 @@ from tests.helpers import flat
 from tests.problems import make_problem
 from torch_newton_cg import fit
 from torch_newton_cg.kernels import heads, native
-from torch_newton_cg.linear import fused
 from torch_newton_cg.linear.families.logistic import Binary
 from torch_newton_cg.linear.families.softmax import Softmax
-from torch_newton_cg.linear.features import DenseBlock, DenseFeatures
+from torch_newton_cg.linear.features import fused
+from torch_newton_cg.linear.features.dense import DenseBlock, DenseFeatures
+from torch_newton_cg.linear.features.sparse import SparseFeatures
 from torch_newton_cg.linear.hessians import SoftmaxHessians
-from torch_newton_cg.linear.sparse import SparseFeatures
 
 pytestmark = [
     pytest.mark.skipif(not shutil.which("cc"), reason="The kernels need a compiler."),

@@ -11,8 +11,9 @@ from tests.helpers import as_function, ask_point, flat
 from torch_newton_cg import FiniteSum, NewtonCG, fit, parts
 from torch_newton_cg.core.protocols import Sample
 from torch_newton_cg.kernels import native
-from torch_newton_cg.linear import curvature, fused, thinned
+from torch_newton_cg.linear import curvature, thinned
 from torch_newton_cg.linear.families import softmax
+from torch_newton_cg.linear.features import fused
 
 pytestmark = pytest.mark.skipif(native.chosen == "torch", reason="Only the kernels skip zeros.")
 ROWS, WIDTH, CLASSES = 1501, 5, 30

@@ -4,7 +4,9 @@ import numpy as np
 import torch
 
 from torch_newton_cg.core.protocols import Gradient, Meter
+from torch_newton_cg.method.abilities import KnownRows
 from torch_newton_cg.method.iterate import Iterate
+from torch_newton_cg.method.penalty import Penalty
 from torch_newton_cg.method.point import Point
 from torch_newton_cg.method.state import RunState
 
@@ -24,21 +26,21 @@ class DiagonalCurvature:
         return self.entries * among
 
 
-class KnownRows(Point):
-    knows_each_row = True
-    loss = gradient = curvature = line = preconditioner = None
+class UnknownRows(Point):
+    loss = gradient = curvature = line = preconditioner = precise = doubt = None
 
     def kappa_g(self, tight):
         return 1.0
 
 
-class UnknownRows(KnownRows):
-    knows_each_row = False
+class Head(UnknownRows, KnownRows):
+    subspace = rows_by_curvature = unsampled_curvature = None
 
 
-def iterate(*records, **changes):
+def iterate(*records, decay=None, **changes):
     x = torch.ones(2, dtype=torch.float64)
-    fields = {"x": x, "decay": 0 * x, "point": KnownRows(), "size": 100, "meter": Meter()}
+    penalty = Penalty(0 * x if decay is None else decay)
+    fields = {"x": x, "penalty": penalty, "point": Head(), "size": 100, "meter": Meter()}
     fields |= {"rng": np.random.default_rng(0), "tol": 1e-6, "max_step": 1.0, "eps": 2e-16}
     return Iterate(state=RunState(list(records)), **fields | changes)
 

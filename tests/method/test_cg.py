@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torch_newton_cg.method.cg import Exit, conjugate_gradient
+from torch_newton_cg.method.numerics.cg import Exit, conjugate_gradient
 
 DTYPES = [torch.float32, torch.float64]
 

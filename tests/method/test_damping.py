@@ -3,9 +3,8 @@ import torch
 
 from tests.method.fakes import DiagonalCurvature, gradient, iterate
 from torch_newton_cg import parts
-from torch_newton_cg.method.damping import DampingState
-from torch_newton_cg.method.sample_sizes import SampleSizes
-from torch_newton_cg.method.state import LastStep, Progress
+from torch_newton_cg.method.parts.damping import DampingState
+from torch_newton_cg.method.state import LastStep, Progress, SampleSizes
 
 CURVATURE, GRADIENT = DiagonalCurvature(4.0, 100.0), gradient(6.0, 40.0, loss=25.0)
 
@@ -43,7 +42,9 @@ def test_the_factor_rises_after_an_overshoot_that_the_sample_does_not_explain(
 
 
 def test_a_larger_gradient_or_a_vanishing_metric_changes_little():
-    damped = damp(DampingState(slope=0.01, metric=torch.tensor([400.0, 1.0]).double()))
+    last = DampingState(slope=0.01, metric=torch.tensor([400.0, 1.0]).double())
+    assert damp(last).state.metric is last.metric  # The last step had its full length.
+    damped = damp(last, LastStep(best_length=0.7))
     assert damped.state.slope == 0.01
     assert damped.state.metric.tolist() == [200.0, 100.0]
 

@@ -10,8 +10,9 @@ from tests.helpers import ask_point, flat
 from tests.problems import make_problem
 from torch_newton_cg import FiniteSum, NewtonCG, Status, parts, theory
 from torch_newton_cg.core.protocols import Meter, Sample
-from torch_newton_cg.method.cg import conjugate_gradient
 from torch_newton_cg.method.iterate import Iterate
+from torch_newton_cg.method.numerics.cg import conjugate_gradient
+from torch_newton_cg.method.penalty import Penalty
 from torch_newton_cg.method.state import RunState
 
 
@@ -38,7 +39,7 @@ def miss_rate(missed):
     model = problem.model()
 
     def question(point):
-        shared = {"x": point.x, "decay": 0 * point.x, "point": point, "size": 100_000}
+        shared = {"x": point.x, "penalty": Penalty(0 * point.x), "point": point, "size": 100_000}
         shared |= {"state": RunState(), "meter": Meter(), "tol": 0.0, "max_step": 1.0, "eps": 1e-16}
         return np.mean([missed(Iterate(rng=np.random.default_rng(k), **shared)) for k in range(60)])
 

@@ -4,7 +4,7 @@ import torch
 from tests.helpers import run
 from tests.problems import make_problem
 from torch_newton_cg import FiniteSum, NewtonCG, fit, parts
-from torch_newton_cg.method.forcing import ForcingState
+from torch_newton_cg.method.parts.forcing import ForcingState
 
 
 def test_forcing_terms():

@@ -7,7 +7,11 @@ import torch
 from tests.helpers import run
 from tests.problems import make_problem
 from torch_newton_cg import FiniteSum, NewtonCG, parts
-from torch_newton_cg.method.draws import GrowingSample, inclusion_probabilities, systematic_draw
+from torch_newton_cg.method.numerics.draws import (
+    GrowingSample,
+    inclusion_probabilities,
+    systematic_draw,
+)
 
 
 def first_report(problem, **options):
@@ -90,5 +94,5 @@ def test_a_draw_has_its_size_when_a_few_rows_hold_nearly_all_the_score():
 
 
 def test_a_draw_is_evenly_spread_across_its_spans(monkeypatch):
-    monkeypatch.setattr("torch_newton_cg.method.draws.SPAN", 3)
+    monkeypatch.setattr("torch_newton_cg.method.numerics.draws.SPAN", 3)
     assert systematic_draw(torch.full((21,), 0.25), 0.9).tolist() == [3, 7, 11, 15, 19]

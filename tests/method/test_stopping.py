@@ -7,24 +7,24 @@ import pytest
 import torch
 
 from tests.method.fakes import DiagonalCurvature, UnknownRows, gradient, iterate
-from torch_newton_cg import Status
 from torch_newton_cg.core.protocols import Change, Sample
-from torch_newton_cg.method.cg import Exit, Solve
-from torch_newton_cg.method.damping import Damped
-from torch_newton_cg.method.line_search import Trial
+from torch_newton_cg.method.numerics.cg import Exit, Solve
+from torch_newton_cg.method.parts.damping import Damped
+from torch_newton_cg.method.parts.line_search import Trial
 from torch_newton_cg.method.state import Progress
+from torch_newton_cg.method.step import Ending
 from torch_newton_cg.method.stopping import judge
 from torch_newton_cg.method.system import System
 
 ZERO = torch.zeros(2, dtype=torch.float64)
 
 
-def verdict(at=None, gap=5e-7, exit=Exit.SOLVED, damped=None, inverse=None, rows=100, **trial):
+def claim(at=None, gap=5e-7, exit=Exit.SOLVED, damped=None, inverse=None, rows=100, **trial):
     """On a loss of 1, with a tol of 1e-6."""
     slope = gradient(1.0, 0.0, size=rows)
     step = -2 * gap * slope.value
     system = System(
-        Sample(100), DiagonalCurvature(1.0, 1.0), damped or Damped(ZERO), inverse, False
+        Sample(100), DiagonalCurvature(1.0, 1.0), damped or Damped(ZERO), inverse, False, 500
     )
     full_step = {"direction": step, "length": 1.0, "accepted": True, "next_length": math.inf}
     full_step |= {"start_loss": 1.0, "end_loss": 1 - gap, "change": Change(-gap), "exact": True}
@@ -33,8 +33,8 @@ def verdict(at=None, gap=5e-7, exit=Exit.SOLVED, damped=None, inverse=None, rows
 
 
 def test_half_the_decrement_below_tol_converges():
-    progress = verdict()
-    assert progress.status is Status.CONVERGED
+    progress, ending = claim()
+    assert ending is Ending.SOLVED
     assert (progress.iteration, progress.first_loss, progress.gap) == (1, 1, pytest.approx(5e-7))
 
 
@@ -53,25 +53,25 @@ def test_half_the_decrement_below_tol_converges():
     ids=["gap", "CG", "damping", "round-off", "fading", "sample", "batch", "slow"],
 )
 def test_any_doubt_keeps_the_run_going(doubt):
-    assert verdict(**doubt).status is Status.RUNNING
+    assert claim(**doubt)[1] is None
 
 
 def test_a_large_sample_or_fast_convergence_is_evidence():
-    assert verdict(rows=80).status is Status.CONVERGED
-    assert verdict(iterate(Progress(gap=1e-3), point=UnknownRows())).status is Status.CONVERGED
+    assert claim(rows=80)[1] is Ending.SOLVED
+    assert claim(iterate(Progress(gap=1e-3), point=UnknownRows()))[1] is Ending.SOLVED
 
 
 @pytest.mark.parametrize(
-    ("idle", "gap", "noise", "status"),
+    ("idle", "gap", "noise", "expected"),
     [
-        (1, 2e-7, 0, Status.RUNNING),
-        (2, 2e-7, 0, Status.STALLED),
-        (2, 1e-2, 0, Status.RUNNING),
-        (39, 1e-2, 0, Status.STALLED),
-        (2, 1e-2, 0.1, Status.NOISE_FLOOR),
+        (1, 2e-7, 0, None),
+        (2, 2e-7, 0, Ending.STUCK),
+        (2, 1e-2, 0, None),
+        (39, 1e-2, 0, Ending.STUCK),
+        (2, 1e-2, 0.1, Ending.NOISE_FLOOR),
     ],
 )
-def test_a_run_without_progress_ends_with_its_cause(idle, gap, noise, status):
+def test_a_run_without_progress_ends_with_its_cause(idle, gap, noise, expected):
     at = iterate(Progress(idle=idle, best_loss=1.0, best_gap=gap), tol=1e-12, eps=1e-7)
-    progress = verdict(at, gap, noise=noise)
-    assert (progress.idle, progress.status) == (idle + 1, status)
+    progress, ending = claim(at, gap, noise=noise)
+    assert (progress.idle, ending) == (idle + 1, expected)

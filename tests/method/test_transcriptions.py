@@ -10,7 +10,7 @@ from benchmarks.noisy_bowl import ETA, THETA, C, NoisyBowl, gap, gradient, moves
 from tests.helpers import flat
 from tests.problems import make_problem
 from torch_newton_cg import FiniteSum, NewtonCG, parts
-from torch_newton_cg.linear.oracle import LinearPoint
+from torch_newton_cg.linear.point import LinearPoint
 
 TAU = 0.5
 

@@ -11,7 +11,8 @@ PACKAGE = Path(torch_newton_cg.__file__).parent
 FILES = {str(path.relative_to(PACKAGE)): path for path in sorted(PACKAGE.rglob("*.py"))}
 # A layer may import those after it.
 LAYERS = (
-    "__init__ _legacy parts theory sklearn losses training monitoring optimizer batch linear "
+    "__init__ _legacy parts theory sklearn losses training monitoring optimizer batch solvers "
+    "linear "
     "autograd tracing method kernels data core"
 ).split()
 
@@ -45,5 +46,6 @@ def test_no_module_reads_anothers_private_names(name):
     used |= {alias.name for node in nodes(name, ast.ImportFrom) for alias in node.names}
     private = {word for word in used - own if word.startswith("_") and not word.endswith("__")}
     documented = {"_replace", "_legacy"}  # A named tuple's method, and a module of the package.
-    private -= {"_join_config"}  # torch has no public way to ask whether DDP is in `join()`.
+    # torch has no public way to ask whether DDP is in `join()`, or a tensor was changed in place.
+    private -= {"_join_config", "_version"}
     assert not {word for word in private - documented if not word.startswith("_foreach_")}

@@ -202,8 +202,9 @@ def fit_grid(**options):
 def test_checkpoints_of_every_format_resume(version, tmp_path):
     path = shutil.copy(FIXTURES / f"checkpoint_v{version}.pt", tmp_path)
     saved = torch.load(path)["content"]["history"]
+    losses = saved[:, 1].tolist() if version >= 3 else [report["loss"] for report in saved]
     result = fit_grid(checkpoint=path)
-    assert [report.loss for report in result.history[:2]] == [report["loss"] for report in saved]
+    assert [report.loss for report in result.history[:2]] == losses
     assert result.loss == pytest.approx(fit_grid().loss, rel=1e-5)
 
 

@@ -5,10 +5,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import sklearn
 from sklearn.datasets import load_digits, load_wine
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
-from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.model_selection import GridSearchCV, LeaveOneGroupOut, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -163,3 +164,24 @@ def test_cross_validation_scores_by_its_scorer():
     search = NewtonCGClassifierCV([0.01], cv=2, scoring="neg_log_loss").fit(X, DIGITS)
     expected = search.predict_log_proba(X)[np.arange(len(X)), DIGITS].mean()
     assert search.score(X, DIGITS) == pytest.approx(expected)
+
+
+@pytest.mark.filterwarnings("ignore:The least populated")
+@pytest.mark.parametrize("scoring", ["neg_log_loss", "neg_brier_score"])
+@pytest.mark.parametrize("names", [["ham", "spam"], ["a", "b", "c", "rare"]])
+def test_scorers_get_all_labels(scoring, names):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(120, 3))
+    labels = (X + rng.gumbel(size=X.shape))[:, : len(names)].argmax(1)
+    labels[:3] = len(names) - 1
+    options = {"Cs": [0.1, 1], "scoring": scoring, "l1_ratios": [0.0], "tol": 1e-10}
+    ours = NewtonCGClassifierCV(**options).fit(X, np.array(names)[labels])
+    theirs = LogisticRegressionCV(solver="newton-cg", use_legacy_attributes=False, **options)
+    np.testing.assert_allclose(ours.scores_, theirs.fit(X, labels).scores_, rtol=1e-3)
+
+
+def test_routed_groups_reach_the_splitter():
+    X, groups = np.random.default_rng(0).normal(size=(60, 2)), np.arange(60) % 4
+    with sklearn.config_context(enable_metadata_routing=True):
+        pipeline = make_pipeline(StandardScaler(), NewtonCGClassifierCV(2, cv=LeaveOneGroupOut()))
+        assert len(pipeline.fit(X, X[:, 0] > 0, groups=groups)[-1].scores_) == 4

@@ -1,9 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 import sklearn
 import statsmodels.api as sm
 from sklearn import linear_model
 from sklearn.datasets import load_diabetes
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -89,3 +91,26 @@ def test_huber_with_l1_converges_when_nearly_all_errors_are_large():
     ours = NewtonCGRegressor("huber", alpha=0.01, l1_ratio=1).fit(FRAME, 1000 * PROGRESS)
     slopes = FRAME.T @ (ours.predict(FRAME) - 1000 * PROGRESS).clip(-1, 1) / len(FRAME)
     np.testing.assert_allclose(slopes, -0.01 * np.sign(ours.coef_), atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["power", "dispersion", "delta"])
+def test_an_option_of_another_family_is_named(name):
+    with pytest.warns(UserWarning, match=f"{name}=1.2 has no effect"):
+        NewtonCGRegressor(**{name: 1.2}).fit(np.eye(3), np.arange(3))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("family", ["gaussian", "huber", "poisson", "gamma"])
+@pytest.mark.parametrize("l1_ratio", [0, 0.5, 1])
+@pytest.mark.parametrize("value", [1.0, 3.7])
+def test_a_constant_target_converges(family, l1_ratio, value):
+    X = np.random.default_rng(0).normal(size=(200, 5))
+    model = NewtonCGRegressor(family, alpha=0.1, l1_ratio=l1_ratio).fit(X, np.full(200, value))
+    np.testing.assert_allclose(model.predict(X), value)
+
+
+def test_a_category_with_no_counts_is_named():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"age": rng.normal(size=300), "is_new": np.arange(300) < 20})
+    with pytest.warns(ConvergenceWarning, match="bound: column 'is_new'\\.$"):
+        NewtonCGRegressor("poisson", alpha=0).fit(X, rng.poisson(2, 300) * ~X.is_new)

@@ -161,3 +161,13 @@ def test_an_unwritable_folder_costs_no_model(tmp_path, option):
     with pytest.warns(UserWarning, match="goes on"):
         model, _ = solve(**{option: tmp_path / "file/below"})
     assert PROBLEM.gap(model) < 1e-5
+
+
+def test_the_history_is_saved_as_one_tensor_and_comes_back_whole(tmp_path):
+    def fitted():
+        data = torch.arange(8.0).view(4, 2).sin(), torch.arange(4.0)[:, None]
+        return fit(nn.Linear(2, 1), nn.MSELoss(), data, checkpoint=tmp_path / "fit.pt")
+
+    history = fitted().history
+    assert torch.load(tmp_path / "fit.pt")["content"]["history"].shape == (len(history), 15)
+    assert repr(fitted().history) == repr(history)

@@ -13,7 +13,7 @@ from tests.harsh import Harsh
 from tests.helpers import run
 from tests.problems import make_problem
 from torch_newton_cg import ConvergenceWarning, FiniteSum, NewtonCG, Status, fit
-from torch_newton_cg.linear import precise
+from torch_newton_cg.linear import float64 as precise
 
 BCE = F.binary_cross_entropy_with_logits
 
@@ -28,9 +28,9 @@ def visits(rows=1500, extra=2):
 
 
 def assert_optimal(problem):
-    result, weight, bias = problem.solve()
-    assert result.converged
-    assert problem.false_status(result, weight, bias) is None
+    status, weight, bias = problem.solve()
+    assert status is Status.CONVERGED
+    assert problem.false_status(status, weight, bias) is None
 
 
 @pytest.mark.parametrize("tuned", [True, False])
@@ -38,7 +38,7 @@ def test_timestamps_in_float32(tuned):
     assert_optimal(replace(visits(), tuned=tuned))
 
 
-def test_weighted_rows_are_audited_under_a_loss_that_refuses_mixed_dtypes():
+def test_weighted_rows_are_checked_under_a_loss_that_refuses_mixed_dtypes():
     assert_optimal(replace(visits(300), kind="huber", weights=1 + np.arange(300) % 3, tuned=False))
 
 
@@ -54,7 +54,7 @@ def test_a_head_too_large_to_factor(monkeypatch, sparse):
 
 
 @pytest.mark.parametrize("as_closure", [False, True])
-def test_a_model_of_bare_parameters_is_audited_too(as_closure):
+def test_a_model_of_bare_parameters_is_checked_too(as_closure):
     class Bare(nn.Module):
         def __init__(self):
             super().__init__()
@@ -73,8 +73,8 @@ def test_a_model_of_bare_parameters_is_audited_too(as_closure):
 
 
 @pytest.mark.parametrize("sparse", [False, True])
-def test_an_ordinary_head_pays_for_no_audit(monkeypatch, sparse):
-    monkeypatch.delattr(precise, "PreciseHead")
+def test_an_ordinary_head_pays_for_no_float64(monkeypatch, sparse):
+    monkeypatch.delattr(precise.PreciseHead, "value")
     problem = make_problem("multiclass", rows=5000)
     x = scipy.sparse.csr_matrix(problem.x) if sparse else problem.x
     assert fit(problem.model(), F.cross_entropy, (x, problem.y), weight_decay=1e-4).converged
@@ -107,7 +107,7 @@ def test_a_finished_run_goes_on_under_another_activation():
     assert len(run(optimizer, FiniteSum(model, F.cross_entropy, problem.data))) > 2
 
 
-def test_a_masked_gradient_holds_its_entries_through_an_audit():
+def test_a_masked_gradient_holds_its_entries_through_a_new_solve():
     problem = visits()
     model = nn.Linear(4, 1)
     model.weight.data[:, :2] = 0

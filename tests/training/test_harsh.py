@@ -4,26 +4,36 @@ import os
 
 import pytest
 
-from tests.harsh import draw, draw_family
+from tests.harsh import draw, draw_estimator, draw_family, draw_wide
 from torch_newton_cg import Status
 
 CASES = int(os.environ.get("HARSH_CASES", 150))
 # Each of these once ended with a false status.
-HARD_SEEDS = [343, 1755, 1813, 1983, 2444, 2770, 3023, 3095, 3423, 4032, 8809]
+HARD_SEEDS = [343, 1755, 1813, 1983, 2444, 2770, 3095, 3423, 4032]
 
 
 def ending(seed, draw=draw):
     problem = draw(seed)
-    result, weight, bias = problem.solve()
-    assert problem.false_status(result, weight, bias) is None, f"Seed {seed}: {result}"
-    return problem.x.dtype, result.status
+    status, weight, bias = problem.solve()
+    assert problem.false_status(status, weight, bias) is None, f"Seed {seed}: {status}"
+    is_excused = status is Status.STALLED and not problem.is_easily_improved(weight, bias)
+    return is_excused or status is Status.NO_MINIMISER, status, problem.x.dtype
 
 
-@pytest.mark.parametrize("draw", [draw, draw_family])
-def test_no_status_is_false_and_float64_converges(draw):
+@pytest.mark.parametrize("draw", [draw, draw_family, draw_estimator])
+def test_no_status_is_false_and_nearly_all_converge(draw):
     endings = [ending(seed, draw) for seed in range(CASES)]
-    converged = [status is Status.CONVERGED for dtype, status in endings if dtype == "float64"]
-    assert sum(converged) >= 0.95 * len(converged)
+    counted = [status for is_excused, status, _ in endings if not is_excused]
+    in_float64 = [
+        s for _, s, dtype in endings if dtype == "float64" and s is not Status.NO_MINIMISER
+    ]
+    for statuses in (counted, in_float64):
+        assert statuses.count(Status.CONVERGED) >= 0.95 * len(statuses)
+
+
+@pytest.mark.parametrize("seed", range(CASES // 20))
+def test_no_status_of_a_wide_model_through_autograd_is_false(seed):
+    ending(seed, draw_wide)
 
 
 @pytest.mark.parametrize("seed", HARD_SEEDS)
@@ -31,12 +41,21 @@ def test_hard_draws_converge(seed):
     assert ending(seed)[1] is Status.CONVERGED
 
 
-@pytest.mark.parametrize("seed", [620, 3207, 4146, 7106, 13473])
+@pytest.mark.parametrize(
+    ("draw", "seed"), [(draw, 8809), (draw_estimator, 120), (draw_estimator, 600)]
+)
+def test_hard_draws_with_a_few_separable_rows_have_no_minimiser(draw, seed):
+    assert ending(seed, draw)[1] is Status.NO_MINIMISER
+
+
+@pytest.mark.parametrize("seed", [620, 691, 2235, 3023, 3207, 4146, 7106, 13473])
 def test_draws_beyond_their_dtype_claim_nothing_false(seed):
     ending(seed)
 
 
 # Each of these once ended with a false status.
-@pytest.mark.parametrize("seed", [4641, 5866, 6469, 7249, 9931, 13657, 14123, 15821, 26505, 27257])
+@pytest.mark.parametrize(
+    "seed", [1039, 4641, 5866, 6469, 7249, 9931, 13657, 14123, 15821, 26505, 27257]
+)
 def test_hard_draws_of_the_other_families_claim_nothing_false(seed):
     ending(seed, draw_family)

@@ -15,15 +15,15 @@ from torch import Tensor, nn
 from ..core.devices import converted
 from ..core.flat import FlatParameters
 from ..core.protocols import Sample
-from ..data.batch import Batch, numbered
+from ..data.batch import Batch, numbered, tensors_in
 from ..data.rows import TensorRows
 from ..tracing.row_losses import mean_loss
 from ..tracing.script import Script, record
 from ..tracing.task import PROBE_ROWS, Task
 from ..tracing.validation import check_offset_shape
 from ..tracing.widening import Widening
-from .graph import Graph, Recording, loss_gradient
-from .survey import Survey, survey
+from .graphs.graph import Graph, Recording, loss_gradient
+from .model_checks import Findings, check_model
 
 # With no batch size given, a chunk's graph is about this large.
 CHUNK_BYTES, MAX_CHUNK_ROWS = 2**26, 2**14
@@ -37,6 +37,7 @@ class Chunk:
     weights: Tensor | None
     offsets: Tensor | None
     script: Script | None = None  # If there is one, it replaces the model and its inputs.
+    is_fed: bool = False  # Whether the batch is the model's own copy already.
 
 
 def _of_rows(values: Tensor | None, rows: Tensor | slice | None) -> Tensor | None:
@@ -60,9 +61,10 @@ class Chunks:
         self.task, self.parameters = task, FlatParameters(parameters)
         self.mode: Any = contextlib.nullcontext()
         self.scripts: list[Chunk] | None = None
-        ranks, found = task.shard.ranks, Survey([False] * len(parameters))
+        self._copies: list[Chunk] = []
+        ranks, found = task.shard.ranks, Findings([False] * len(parameters))
         with ranks.together():
-            found = survey(task, self.parameters) if len(task.rows) else found
+            found = check_model(task, self.parameters) if len(task.rows) else found
         self.row_bytes, self.graph_bytes = ranks.max(found.row_bytes), ranks.max(found.graph_bytes)
         self.is_random = bool(ranks.max(found.is_random))
         fitting = min(max(CHUNK_BYTES / self.graph_bytes, PROBE_ROWS), MAX_CHUNK_ROWS)
@@ -75,6 +77,10 @@ class Chunks:
         has_scripts = self.scripts is not None
         self.can_sample = not ranks.max(is_coupled or has_scripts or not task.rows.can_sample)
 
+        is_in_memory = isinstance(task.rows, TensorRows) and self.fits_memory(task.shard.total)[0]
+        self._keeps_copies = is_in_memory and not found.changes_batch
+        self.keeps_graphs = self.fits_memory(task.shard.total)[1]  # From a gradient on all rows.
+        self.without_float64 = next(filter(None, ranks.gather(found.without_float64)), None)
         self.used = self._used(found.reached)
         self.fingerprint = task.fingerprint([*found.evidence, repr(self.used)])
         used = {id(p) for p, is_used in zip(parameters, self.used, strict=True) if is_used}
@@ -89,6 +95,7 @@ class Chunks:
     def widened(self, widening: Widening) -> Chunks:
         chunks = copy.copy(self)
         chunks.parameters, chunks.mode = widening.parameters, widening
+        chunks.keeps_graphs, widening.skips_thin_layers = False, True
         return chunks
 
     def fits_memory(self, rows: int) -> tuple[bool, bool]:
@@ -97,10 +104,21 @@ class Chunks:
         return rows * self.row_bytes <= budget, rows * self.graph_bytes * PRODUCT_OVERHEAD <= budget
 
     def read(self, sample: Sample, most_rows: int | None = None) -> Iterator[Chunk]:
-        task, rows = self.task, self.task.shard.own(sample.rows)
-        if rows is None and most_rows is None and self.scripts is not None:
-            yield from self.scripts
-            return
+        if sample.rows is not None or most_rows is not None:
+            return self._read(self.task.shard.own(sample.rows), most_rows)
+        if self.scripts is not None or not self._keeps_copies:
+            return self._read(None, None) if self.scripts is None else iter(self.scripts)
+        # Copying the rows for each evaluation would take longer than a linear model does.
+        tensors = tensors_in([chunk.batch for chunk in self._copies])
+        if not self._copies or any(tensor._version for tensor in tensors):
+            chunks = self._read(None, None)
+            self._copies[:] = [
+                replace(c, batch=self.task.fed(c.batch), is_fed=True) for c in chunks
+            ]
+        return iter(self._copies)
+
+    def _read(self, rows: Tensor | None, most_rows: int | None) -> Iterator[Chunk]:
+        task = self.task
         weights, offsets = (_of_rows(t, rows) for t in (task.weights, task.offsets))
         is_matched = not (weights is offsets is None)
         size = min(self.chunk_rows, most_rows or self.chunk_rows)
@@ -120,8 +138,8 @@ class Chunks:
 
     def evaluate(self, chunk: Chunk) -> tuple[float, Graph]:
         """Return the chunk's mass (the divisor of its mean loss) and the graph of that loss."""
-        recording, task = Recording(self.parameters.tensors), self.task
-        batch = task.fed(chunk.batch)
+        recording, task = Recording(self.parameters.tensors, uses_kernels=True), self.task
+        batch = chunk.batch if chunk.is_fed else task.fed(chunk.batch)
         with recording.tape, self.mode:
             output = chunk.script.run() if chunk.script else task.output(batch)
             output = output if chunk.offsets is None else _shifted(output, chunk.offsets)
@@ -167,7 +185,7 @@ class Chunks:
             return None
         if trial.nbytes / first.size * len(task.rows) > task.memory_budget:
             return None
-        for chunk in self.read(Sample(task.shard.total)):
+        for chunk in self._read(None, None):
             own = script(chunk.batch)
             if not own or (held := held + own.nbytes) > task.memory_budget:
                 return None

@@ -15,21 +15,26 @@ from numpy.random import Generator
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from ..core.devices import widened
 from ..core.errors import StaleClosure
 from ..core.flat import FlatParameters, set_gradients
-from ..core.protocols import Change, Gradient, Line, Meter, PreciseLoss, Sample
+from ..core.protocols import Change, Gradient, Line, Meter, Sample
 from ..core.settings import ignoring
 from ..core.vectors import norm
 from ..data.shards import Ranks
+from ..method.abilities import Clamping
+from ..method.float64 import Estimate, PreciseLoss
+from ..method.penalty import Penalty
 from ..method.point import Point
 from ..method.system import Preconditioner
 from ..tracing.validation import check_no_broadcast, check_scalar
 from ..tracing.widening import Widening
-from .bounds import blocked
-from .curvature import GraphCurvature
+from .check_triggers import doubt
+from .clamps import blocked
 from .domain import value_or_nan
-from .graph import Graph, Recording, loss_gradient
-from .precise import precise_graphs
+from .float64 import PreciseGraphs, failure_in_float64
+from .graphs.curvature import GraphCurvature
+from .graphs.graph import Graph, Recording, loss_gradient
 from .preconditioners.choice import for_graphs
 from .replay import Replay
 
@@ -182,7 +187,7 @@ def differs(differentiated: float, returned: Any) -> bool:
     return abs(differentiated - returned.item()) > 0.02 * abs(returned.item())
 
 
-class ClosurePoint(Point):
+class ClosurePoint(Point, Clamping):
     """A closure's oracle lives for one step and has one point, so this class is both."""
 
     size, is_random = 1, False
@@ -253,19 +258,19 @@ class ClosurePoint(Point):
 
         return change
 
-    def settled(self, x: Tensor) -> Tensor:
+    def settled(self, x: Tensor, was_tried: bool) -> Tensor:
+        if not was_tried:
+            self.taken, self.edited = self._try(x)
         return x if self.edited is None else self.edited
 
-    def jump_to(self, x: Tensor) -> Tensor:
-        self.taken, self.edited = self._try(x)
-        return self.settled(x)
-
-    def unblocked(self, decay: Tensor) -> Tensor:
-        """0 for entries that the closure clamps to a bound which the gradient pushes against."""
-        gradient = self.closure.gradient(self.start).addcmul(decay, self.x)
+    def unblocked(self, penalty: Penalty) -> Tensor:
+        gradient = penalty.added_to(self.closure.gradient(self.start), self.x)
         return (~blocked(self.x, gradient, lambda x: self._try(x)[1])).to(gradient.dtype)
 
-    def precise(self) -> PreciseLoss | None:
+    def doubt(self, estimate: Estimate) -> str | None:
+        return doubt(estimate)
+
+    def precise(self) -> PreciseLoss | str:
         closure = self.closure
 
         def make(widening: Widening, x: Tensor) -> Point:
@@ -273,10 +278,13 @@ class ClosurePoint(Point):
             wide.mode, wide.modules = widening, closure.modules
             return ClosurePoint(wide, lambda _: None).at(x, self.meter, self.rng)
 
-        # DDP's own sums expect its own parameters. Random draws would differ in float64.
-        if self.is_inexact or closure.ranks.count > 1 or closure.replay.start.has_advanced():
-            return None
-        return precise_graphs(make, self.parameters, 1, closure.ranks, gauss_newton=False)
+        if closure.ranks.count > 1:
+            return "DistributedDataParallel sums only its own parameters' gradients"
+        if closure.replay.start.has_advanced():
+            return "the closure draws random numbers"
+        graphs = PreciseGraphs(make, self.parameters, 1, closure.ranks, gauss_newton=False)
+        trial: Any = graphs.point(widened(self.x))
+        return failure_in_float64(lambda: trial.used, self.used) or graphs
 
     def _try(self, x: Tensor) -> tuple[float, Tensor | None]:
         """The loss at x, and the parameters afterwards if the closure has changed them."""

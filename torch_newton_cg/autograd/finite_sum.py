@@ -10,17 +10,20 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from ..core.protocols import Change, Gradient, Line, Meter, PreciseLoss, Sample
+from ..core.protocols import Change, Gradient, Line, Meter, Sample
 from ..core.vectors import norm
-from ..method.draws import uniform_sample
+from ..method.abilities import SingleLayer
+from ..method.float64 import Estimate, PreciseLoss
+from ..method.numerics.draws import uniform_sample
 from ..method.point import Point
 from ..method.system import Preconditioner
 from ..tracing.widening import Widening
+from .check_triggers import doubt
 from .chunks import Chunk, Chunks
-from .curvature import GraphCurvature
 from .domain import value_or_nan
-from .graph import Graph, loss_gradient
-from .precise import precise_graphs
+from .float64 import PreciseGraphs
+from .graphs.curvature import GraphCurvature
+from .graphs.graph import Graph, loss_gradient
 from .preconditioners.choice import for_graphs
 from .replay import Replay
 
@@ -30,6 +33,11 @@ GROUPS, PILOT_ROWS = 8, 32
 # Those rows' largest norm is only an estimate of the bound on all rows, so it gets a margin.
 PILOT_MARGIN = 2.0
 POWER_ITERATIONS = 5
+EDITED = (
+    "The model changes its own parameters in forward(), as clamp_() or an Embedding's max_norm do, "
+    "so its loss is not that of the step. Use a parametrization, or pass step() a closure, which "
+    "may clamp them."
+)
 
 
 class AutogradOracle:
@@ -43,7 +51,8 @@ class AutogradOracle:
         self.size, self.is_random = chunks.task.shard.total, chunks.is_random
 
     def at(self, x: Tensor, meter: Meter, rng: Generator, trail: object = None) -> AutogradPoint:
-        return AutogradPoint(self, x, meter, rng)
+        kind = SingleLayerPoint if self.chunks.single_layer else AutogradPoint
+        return kind(self, x, meter, rng)
 
 
 class AutogradPoint(Point):
@@ -51,8 +60,10 @@ class AutogradPoint(Point):
         self.oracle, self.x, self.meter, self.rng = oracle, x, meter, rng
         self.chunks, self.parameters = oracle.chunks, oracle.parameters
         self.ranks = self.chunks.task.shard.ranks
-        self.is_single_layer = self.chunks.single_layer
+        self.is_checked = oracle.size > 1 and not self.chunks.without_float64
         self._loss: float | None = None
+        self._kept: list[tuple[float, Graph]] | None = None  # The gradient's, if on all rows.
+        self._mean_square = math.inf  # Of the rows' gradients in the last sample.
 
     def loss(self) -> float:
         if self._loss is None:
@@ -65,7 +76,11 @@ class AutogradPoint(Point):
 
     def gradient(self, sample: Sample) -> Gradient:
         self.meter.charge(sample.size)
-        gradient = self._gradient(self.x, self._groups(sample), sample.size, counts=True)
+        graphs: Iterable[tuple[float, Graph]] = self._graphs(self.x, self._groups(sample), True)
+        if sample.rows is None and self.chunks.keeps_graphs:
+            graphs = self._kept = list(graphs)
+        gradient = self._gradient(graphs, sample.size)
+        self._mean_square = gradient.mean_square
         if sample.rows is None:
             self._loss = gradient.loss
         return gradient
@@ -94,7 +109,8 @@ class AutogradPoint(Point):
 
     def curvature(self, sample: Sample, gauss_newton: bool) -> GraphCurvature:
         size, parameters = sample.size, self.parameters
-        self.meter.charge(size)
+        kept = self._kept if sample.rows is None else None
+        self.meter.charge(0 if kept else size)
         holds_rows, holds_graphs = self.chunks.fits_memory(size)
         held = list(self.chunks.read(sample)) if holds_rows else None
 
@@ -104,11 +120,11 @@ class AutogradPoint(Point):
         def graphs() -> Iterator[tuple[float, Graph]]:
             return self._graphs(self.x, read(), counts=False)
 
-        kept = list(graphs()) if holds_graphs else None
+        kept = kept or (list(graphs()) if holds_graphs else None)
         (mass,) = self.ranks.total(sum(mass for mass, _ in (graphs() if kept is None else kept)))
         return GraphCurvature(
             graphs=lambda: ((m / mass, graph) for m, graph in (graphs() if kept is None else kept)),
-            gradient_at=lambda x: self._gradient(x, read(), size, counts=False).value,
+            gradient_at=lambda x: self._gradient(self._graphs(x, read(), False), size).value,
             without_products=self.oracle.without_products,
             x=self.x,
             parameters=parameters,
@@ -122,22 +138,22 @@ class AutogradPoint(Point):
     def preconditioner(self, curvature: GraphCurvature) -> Preconditioner:
         return for_graphs(curvature)
 
-    def precise(self) -> PreciseLoss | None:
+    def doubt(self, estimate: Estimate) -> str | None:
+        return doubt(estimate)
+
+    def precise(self) -> PreciseLoss | str:
         oracle = self.oracle
 
         def make(widening: Widening, x: Tensor) -> Point:
             wide = AutogradOracle(self.chunks.widened(widening), oracle.replay, lambda _: None)
             return wide.at(x, self.meter, self.rng)
 
-        if not self.chunks.is_repeatable:
-            return None
-        return precise_graphs(make, self.parameters, oracle.size, self.ranks, self.is_single_layer)
-
-    def loss_at_origin(self, sample: Sample) -> float:
-        return self._mean(self._values(torch.zeros_like(self.x), sample))
+        is_linear = self.chunks.single_layer
+        reason = self.chunks.without_float64
+        return reason or PreciseGraphs(make, self.parameters, oracle.size, self.ranks, is_linear)
 
     def kappa_g(self, tight: bool) -> float:
-        return self._kappa_g
+        return self._kappa_g if tight else PILOT_MARGIN**2 * math.sqrt(self._mean_square)
 
     @functools.cached_property
     def _kappa_g(self) -> float:
@@ -178,9 +194,9 @@ class AutogradPoint(Point):
                 if mass:
                     yield mass, graph
 
-    def _gradient(self, x: Tensor, chunks: Iterable[Chunk], size: int, counts: bool) -> Gradient:
-        total, sums = torch.zeros_like(x), torch.zeros(4, dtype=torch.float64, device="cpu")
-        for mass, graph in self._graphs(x, chunks, counts):
+    def _gradient(self, graphs: Iterable[tuple[float, Graph]], size: int) -> Gradient:
+        total, sums = torch.zeros_like(self.x), torch.zeros(4, dtype=torch.float64, device="cpu")
+        for mass, graph in graphs:
             piece = self.parameters.join(loss_gradient(graph.loss, self.parameters))
             total.add_(piece, alpha=mass / size)
             length = norm(piece)
@@ -205,11 +221,24 @@ class AutogradPoint(Point):
             return nan
 
         def values() -> list[tuple[float, float]]:
-            graphs = self._graphs(x, held or self.chunks.read(sample), counts=False)
+            graphs = self._graphs(self.x, held or self.chunks.read(sample), counts=False)
             return [(mass, graph.loss.item()) for mass, graph in graphs]
 
-        return values() if x is self.x else value_or_nan(values, nan, self.ranks)
+        with self.parameters.holding(x, self.x):
+            written = self.parameters.read()
+            found = values() if x is self.x else value_or_nan(values, nan, self.ranks)
+            if self.ranks.max(not torch.equal(self.parameters.read(), written)):
+                raise ValueError(EDITED)
+        return found
 
     def _mean(self, values: list[tuple[float, float]]) -> float:
         total, mass = self.ranks.total(sum(m * v for m, v in values), sum(m for m, _ in values))
         return total / mass if mass else 0.0
+
+
+class SingleLayerPoint(AutogradPoint, SingleLayer):
+    def loss_at_origin(self, sample: Sample) -> float:
+        return self._mean(self._values(torch.zeros_like(self.x), sample))
+
+    def sound_start(self) -> tuple[Tensor, float]:
+        return torch.zeros_like(self.x), self.loss_at_origin(Sample(self.oracle.size))

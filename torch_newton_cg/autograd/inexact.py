@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..core.flat import FlatParameters
 from ..core.protocols import Line, Sample
+from ..method.abilities import Inexact
 from .closure import Closure, ClosurePoint
 from .replay import Replay
 
@@ -30,9 +31,7 @@ class InexactObjective(Protocol):
         """
 
 
-class InexactPoint(ClosurePoint):
-    is_inexact = True
-
+class InexactPoint(ClosurePoint, Inexact):
     def __init__(
         self,
         objective: InexactObjective,
@@ -57,6 +56,9 @@ class InexactPoint(ClosurePoint):
                 return start, float("nan")
             with self.parameters.holding(end, self.x):
                 return start, float(self.objective.value(accuracy))
+
+    def precise(self) -> str:
+        return "the objective is inexact"
 
     def line(self, direction: Tensor, sample: Sample) -> Line:
         raise TypeError(

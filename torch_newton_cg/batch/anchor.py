@@ -9,8 +9,8 @@ from ..core.checks import check_positive
 from ..core.protocols import Curvature, Gradient
 from ..core.records import saved_as
 from ..core.vectors import dot
-from ..method.damping import Damped
 from ..method.iterate import Iterate
+from ..method.parts.damping import Damped
 from ..method.state import LastStep, PartState
 
 # Two running means of the loss, in which step k counts by `pace / k`. Their mean ages differ by a

@@ -8,9 +8,9 @@ from typing import Any
 
 from torch import Tensor
 
+from ..autograd.graphs.sketch import Factors, Sketch, diagonal_of
 from ..autograd.preconditioners.dense import graph_curvature
 from ..autograd.preconditioners.kronecker import KroneckerInverse, safe_reciprocal, shifted_inverse
-from ..autograd.sketch import Factors, Sketch, diagonal_of
 from ..core.protocols import Curvature, Operator
 from ..core.records import saved_as
 from ..method.iterate import Iterate
@@ -58,7 +58,7 @@ class RunningKronecker:
         if last and steps < last.next_update:
             return replace(last, steps=steps)
 
-        sketch = curvature.sketch(probes=1, factors=True)
+        sketch = curvature.sketch(factors=True, probes=1)
         if last:
             sketch = _blend(last, sketch, max(1 - DECAY, 1 / steps))
         if last and steps < last.next_refactor:

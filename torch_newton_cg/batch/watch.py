@@ -12,9 +12,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..autograd.closure import Modules, differs, holds_gradients
-from ..autograd.graph import Graph, Recording
+from ..autograd.graphs.convex_terms import TERMS
+from ..autograd.graphs.graph import Graph, Recording
 from ..autograd.replay import Replay
-from ..autograd.split import TERMS
 from ..core.flat import FlatParameters
 from ..core.settings import PLAIN_ATTENTION, UNCOMPILED
 from ..tracing.tape import Call
@@ -48,6 +48,7 @@ class Watch:
         self.gradient: Tensor | None = None  # None unless it is the gradient of `loss` alone.
         self.curvature, self.probed_loss = math.nan, math.nan
         self.can_probe = True
+        self.uses_autocast = False
         self._losses: list[float] = []
         self._calls: Recording | None = None
 
@@ -77,6 +78,7 @@ class Watch:
         return returned
 
     def _check(self, call: Call) -> None:
+        self.uses_autocast |= torch.is_autocast_enabled(self.parameters[0].device.type)
         if call.function is F.scaled_dot_product_attention:
             key = call.argument(1, "key")
             self.can_probe &= not key.is_nested and key.shape[-2] <= LONGEST_ATTENTION

@@ -46,8 +46,10 @@ class FlatParameters:
     def join(self, pieces: Iterable[Tensor | None]) -> Tensor:
         """One piece for each parameter. None stands for zeros, and sparse pieces become dense."""
         pairs = zip(pieces, self.tensors, strict=True)
-        dense = [torch.zeros_like(like) if p is None else p.to_dense() for p, like in pairs]
-        return torch.cat([piece.reshape(-1) for piece in dense])
+        dense = [torch.zeros_like(like) if p is None else p for p, like in pairs]
+        return torch.cat(
+            [(p if p.layout is torch.strided else p.to_dense()).reshape(-1) for p in dense]
+        )
 
     def unmasked(self) -> Tensor:
         """0 where a hook zeroes the gradient. A derivative in itself passes a tensor's hooks."""

@@ -127,29 +127,3 @@ class Inverse(Protocol):
 
     def operator(self, shift: Tensor) -> Operator:
         """`r -> (M + diag(shift))^-1 r`. It may use the shift that it was built with."""
-
-
-class PreciseHessian(Protocol):
-    def times(self, vector: Tensor) -> Tensor: ...
-
-    def in_basis(self, basis: Tensor) -> Tensor:
-        """`B'HB`, without forming H."""
-
-    def preconditioner(self, shift: Tensor) -> tuple[Tensor, Operator]:
-        """The diagonal of `H + diag(shift)`, and an approximate inverse."""
-
-
-class PreciseLoss(Protocol):
-    """The mean loss on all rows, in float64."""
-
-    @property
-    def can_factor(self) -> bool:
-        """Whether the whole Hessian is affordable."""
-
-    def widened(self, vector: Tensor) -> Tensor:
-        """The vector in float64, on the device that the other methods expect."""
-
-    def value(self, x: Tensor) -> tuple[float, Tensor]:
-        """The loss and its gradient, or NaN."""
-
-    def hessian(self, x: Tensor) -> PreciseHessian: ...

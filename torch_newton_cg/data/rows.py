@@ -34,7 +34,11 @@ class Rows(Protocol):
 def take(tensor: Tensor, rows: Tensor | slice) -> Tensor:
     """`tensor[rows]`, for a CSR matrix too."""
     if tensor.layout == torch.strided:
-        return tensor[rows] if isinstance(rows, slice) else tensor[rows.to(tensor.device)]
+        return (
+            tensor[rows]
+            if isinstance(rows, slice)
+            else tensor.index_select(0, rows.to(tensor.device))
+        )
     if isinstance(rows, slice):
         rows = torch.arange(*rows.indices(len(tensor)), device="cpu")
     rows, offsets = rows.to(tensor.device), tensor.crow_indices()

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ..core.flat import wide_sum
 from ..core.protocols import Meter, Sample
-from .block import Block
-from .features import DenseFeatures, gather
+from .features.block import Block
+from .features.dense import DenseFeatures, gather
 from .head import Head
 from .hessians import RowHessians
 from .thinned import thinned, thinned_speed

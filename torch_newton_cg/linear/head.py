@@ -13,9 +13,9 @@ from ..core.devices import converted, widened
 from ..core.errors import NonFiniteLoss
 from ..core.settings import guard_forks
 from ..data.shards import Shard
-from .block import Block, Layer
 from .families.base import RowLoss
-from .features import Features, gather
+from .features.block import Block, Layer
+from .features.dense import Features, gather
 
 # Column statistics affect only the curvature and the sampling, so a subset of the rows is enough.
 STATISTICS_ROWS = 4096
@@ -23,6 +23,7 @@ STATISTICS_ROWS = 4096
 RARE_COLUMN_RATIO = 36
 # A column is constant if its standard deviation is within this many ulps of its mean.
 CONSTANT_ULPS = 64
+MOVES_NUMBERS = 2**21  # The logits' moves along a whole basis come so many at a time.
 
 
 class Head:
@@ -69,16 +70,21 @@ class Head:
         weight, bias = self.split(vector)
         return weight if bias is None else torch.cat([weight, bias], 1)
 
+    def by_output(self, rows: Tensor) -> Tensor:
+        """Like `as_matrix`, for the first axis of a matrix."""
+        return rows[self.as_matrix(torch.arange(len(rows), device=rows.device))]
+
     def as_vector(self, matrix: Tensor) -> Tensor:
         return torch.cat([matrix[:, : self.width].flatten(), matrix[:, self.width :].flatten()])
 
     @functools.cached_property
     def in_float64(self) -> Head:
         """With the loss's true curvature."""
-        head = self.widened()
+        head = self.widened
         loss = head.loss.exact()
         return head if loss is head.loss else head.on(head.features, loss, head.like)
 
+    @functools.cached_property
     def widened(self) -> Head:
         like = widened(self.like)
         if self.like.dtype == like.dtype:
@@ -108,11 +114,11 @@ class Head:
             block.write_logits(layer, logits[:, span])
         return logits
 
-    def moves_along(self, basis: Tensor, numbers: int) -> Iterator[tuple[slice, Tensor]]:
-        """The logits' moves (n, K, m) along each column, about `numbers` elements at a time."""
+    def moves_along(self, basis: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        """The logits' moves (n, K, m) along each column, for some rows at a time."""
         count, size = basis.shape[1], self.outputs * self.width
         weights = basis[:size].T.reshape(count * self.outputs, self.width)
-        height = max(numbers // max(count * self.outputs, 1), 1)
+        height = max(MOVES_NUMBERS // max(count * self.outputs, 1), 1)
         for start in range(0, self.shard.length, height):
             rows = torch.arange(start, min(start + height, self.shard.length), device="cpu")
             for span, block in self.features.blocks(None if height >= self.shard.length else rows):

@@ -70,9 +70,8 @@ class RowHessians(PerRow):
         """Like `gram`, as a matrix, for many vectors (n, K, m)."""
         return self.times(moves).flatten(1) @ moves.flatten(1).T
 
-    def in_columns(self, matrix: Tensor) -> Tensor:
+    def in_columns(self, matrix: Tensor, outputs: int) -> Tensor:
         """The whole Hessian (K d, K d) of a head on the rows of `matrix`, summed over them."""
-        outputs = len(self.diagonal())
         if outputs == 1:
             return matrix.T * self.scale @ matrix
         units = matrix.new_ones(outputs).diag()[..., None]

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass
+from typing import Any
 
 from numpy.random import Generator
 from torch import Tensor
@@ -12,9 +12,8 @@ from ..core.flat import FlatParameters
 from ..core.protocols import Meter
 from ..method.trail import Trail
 from .head import Head
-from .lasso.solver import LassoSolver
+from .logit_cache import at_end_of
 from .point import LinearPoint
-from .track import at_end_of
 
 
 @dataclass
@@ -25,14 +24,11 @@ class LinearOracle:
     is_random: bool
     mass: float  # The divisor of the mean loss.
     last: LinearPoint | None = None
+    lasso: Any = None  # The L1 solver, which keeps caches of its own here.
 
     @property
     def size(self) -> int:
         return self.head.shard.total
-
-    @functools.cached_property
-    def lasso(self) -> LassoSolver:
-        return LassoSolver(self.head)
 
     def at(
         self, x: Tensor, meter: Meter, rng: Generator, trail: Trail | None = None

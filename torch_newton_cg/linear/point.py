@@ -11,35 +11,34 @@ from numpy.random import Generator
 from torch import Tensor
 
 from ..core.flat import wide_sum
-from ..core.protocols import Change, Gradient, Line, Meter, PreciseLoss, Sample
-from ..method.draws import inclusion_probabilities, systematic_draw
+from ..core.protocols import Change, Gradient, Line, Meter, Sample
+from ..method.abilities import KnownRows, SingleLayer
+from ..method.float64 import Estimate
+from ..method.numerics.draws import inclusion_probabilities, systematic_draw
 from ..method.point import Point
-from ..method.system import Preconditioner, System
+from ..method.system import Preconditioner
+from .check_triggers import doubt
 from .curvature import HeadCurvature
-from .doubts import is_doubtful
 from .families.base import RowLoss
+from .float64 import PreciseHead
 from .head import Head
 from .hessians import RowHessians
 from .intercept import intercept_only
+from .logit_cache import Track
 from .logits import Expansion, LogitSubspace, expansions
-from .precise import PreciseHead
-from .preconditioners.centred import CentredInverse
 from .preconditioners.choice import for_head
-from .track import Track
+from .small import SmallHead, is_small
 
 # Up to this many logits, the rows' derivatives are kept from the gradient for the line search.
 KEPT_NUMBERS = 2**23
 
 
-class LinearPoint(Point):
+class LinearPoint(Point, KnownRows, SingleLayer):
     """The head at x. Once all rows have been read, their logits are kept."""
-
-    knows_each_row = is_single_layer = True
 
     def __init__(self, head: Head, x: Tensor, meter: Meter, track: Track | None) -> None:
         self.head, self.x, self.meter, self.track = head, x, meter, track
         self.everything = Sample(head.shard.total)
-        self.is_smooth = head.loss.is_smooth
         self._parts: list[Expansion] = []
 
     def loss(self) -> float:
@@ -131,17 +130,17 @@ class LinearPoint(Point):
     def preconditioner(self, curvature: HeadCurvature) -> Preconditioner:
         return for_head(curvature)
 
-    def is_doubtful(self, system: System, decay: Tensor, allowed: float) -> bool:
-        assert isinstance(system.curvature, HeadCurvature)
-        inverse = system.inverse
-        is_factored = (
-            isinstance(inverse, CentredInverse) and inverse.trust > 0 and inverse.mixes_features
-        )
-        return is_doubtful(system.curvature, self.x, decay, allowed, is_factored)
+    def doubt(self, estimate: Estimate) -> str | None:
+        return doubt(estimate, self.x, self.track.ahead if self.track else None)
 
-    def precise(self) -> PreciseLoss:
+    def precise(self) -> PreciseHead:
+        return self._precise
+
+    @functools.cached_property
+    def _precise(self) -> PreciseHead:
         head = self.head.in_float64
-        return PreciseHead(head, lambda x: LinearPoint(head, x, self.meter, None))
+        is_one_matrix = head.ranks.count == 1 and is_small(head.shard.total, len(self.x))
+        return (SmallHead if is_one_matrix else PreciseHead)(head, self.meter)
 
     def unsampled_curvature(self, size: int) -> Tensor:
         return self.head.peak_metric / size

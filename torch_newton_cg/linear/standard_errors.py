@@ -11,13 +11,13 @@ from torch import Tensor
 
 from ..core.devices import converted
 from ..core.flat import wide_sum
-from ..core.protocols import Meter, Sample
-from ..method.whitening import Whitening
-from .custom import CustomLoss
+from ..core.protocols import Meter
+from ..method.numerics.whitening import Whitening
+from ..method.penalty import Penalty
 from .families.base import slopes_over_curvatures
+from .families.custom import CustomLoss
+from .float64 import PreciseHead
 from .head import Head
-from .point import LinearPoint
-from .precise import MOVES_NUMBERS, HeadHessian
 
 MOST_PARAMETERS = 4096
 # A parameter takes part in a null direction if it has this share of the largest entry.
@@ -32,8 +32,7 @@ class Optimum:
 
     head: Head
     x: Tensor
-    decay: Tensor
-    l1: Tensor | None
+    penalty: Penalty
     weights: Tensor | None
     mass: float
 
@@ -43,21 +42,23 @@ def standard_errors(optimum: Optimum, robust: bool, reference: int | None) -> Te
     head = optimum.head.in_float64
     if isinstance(head.loss, CustomLoss):
         head = head.on(head.features, replace(head.loss, keeps_signs=True), head.like)
-    x, decay = converted(optimum.x, head.like), converted(optimum.decay, head.like)
+    x, penalty = converted(optimum.x, head.like), optimum.penalty.converted(head.like)
     free = torch.ones_like(x, dtype=torch.bool)
-    if optimum.l1 is not None:
-        free = (x != 0) | (converted(optimum.l1, x) == 0)
+    if penalty.l1 is not None:
+        free = (x != 0) | (converted(penalty.l1, x) == 0)
     _check_request(head, int(free.sum()), reference)
 
-    point = LinearPoint(head, x, Meter(), None)
-    basis = _whitened(point, decay, free)
+    precise = PreciseHead(head, Meter())
+    basis, logits = _whitened(precise, x, penalty.l2, free), precise.logits(x)
     if head.loss.shift_invariant:
         basis = _identified(head, basis, free, reference)
     if robust:
-        scores = _score_products(point, basis, optimum.weights)
+        scores = _score_products(head, logits, basis, optimum.weights)
         variances = (basis @ scores * basis).sum(1)
     else:
-        variances = basis.square().sum(1) * _dispersions(point, optimum.mass, free) / optimum.mass
+        variances = (
+            basis.square().sum(1) * _dispersions(head, logits, optimum.mass, free) / optimum.mass
+        )
     if reference is not None:  # A difference is known if either of its weights is.
         free = head.as_vector(head.as_matrix(free) | head.as_matrix(free)[reference])
     return torch.where(free, variances.sqrt(), math.nan)
@@ -77,21 +78,11 @@ def _check_request(head: Head, count: int, reference: int | None) -> None:
         )
 
 
-def _whitened(point: LinearPoint, decay: Tensor, free: Tensor) -> Tensor:
+def _whitened(precise: PreciseHead, x: Tensor, decay: Tensor, free: Tensor) -> Tensor:
     """B, such that `B B'` is the inverse of the penalised Hessian on the free entries."""
-    head, curvature = point.head, point.curvature(Sample(point.head.shard.total))
-    hessian, diagonal = HeadHessian(curvature), curvature.plain_diagonal()
-    # Only a column's mean over softmax's classes has no curvature. Give it some, to be taken out
-    # again by `_identified`.
-    is_flat = head.as_matrix(free & (decay == 0)).all(0) & head.loss.shift_invariant
-    stiffness = (head.as_matrix(diagonal).mean(0) * is_flat).sqrt()[:, None]
-
-    def in_basis(basis: Tensor) -> Tensor:
-        means = _by_output(head, basis).mean(0) * stiffness
-        return hessian.in_basis(basis) + means.T @ means
-
-    whitening = Whitening.of(in_basis, decay, free.to(decay.dtype), torch.zeros_like(decay))
-    null = whitening.basis[:, whitening.is_null].abs() * whitening.diagonal.sqrt()[:, None]
+    head, hessian = precise.head, precise.hessian(x, free & (decay == 0))
+    whitening = Whitening.of(hessian.dense, decay, torch.zeros_like(decay), free.to(decay.dtype))
+    null = whitening.null.abs() * whitening.diagonal.sqrt()[:, None]
     involved = free & (whitening.diagonal == 0)
     if null.numel():
         involved |= (null > INVOLVED_SHARE * null.amax(0)).any(1)
@@ -106,14 +97,9 @@ def _whitened(point: LinearPoint, decay: Tensor, free: Tensor) -> Tensor:
     return whitening.basis
 
 
-def _by_output(head: Head, basis: Tensor) -> Tensor:
-    """(K, d + 1, r) from (n, r), with the trained bias last."""
-    return basis[head.as_matrix(torch.arange(len(basis), device=basis.device))]
-
-
 def _identified(head: Head, basis: Tensor, free: Tensor, reference: int | None) -> Tensor:
     """The same for differences from a class, or from the mean where no zero pins a column."""
-    blocks = _by_output(head, basis)
+    blocks = head.by_output(basis)
     if reference is None:
         blocks = blocks - blocks.mean(0) * head.as_matrix(free).all(0)[:, None]
     else:
@@ -121,22 +107,20 @@ def _identified(head: Head, basis: Tensor, free: Tensor, reference: int | None) 
     return torch.cat([blocks[:, : head.width].flatten(0, 1), blocks[:, head.width :].flatten(0, 1)])
 
 
-def _score_products(point: LinearPoint, basis: Tensor, weights: Tensor | None) -> Tensor:
+def _score_products(head: Head, logits: Tensor, basis: Tensor, weights: Tensor | None) -> Tensor:
     """The middle of the sandwich. A row of weight w counts as w rows."""
-    head = point.head
-    slopes = head.loss.expand(point.all_logits())[1] / head.shard.total
+    slopes = head.loss.expand(logits)[1] / head.shard.total
     slopes = slopes if weights is None else slopes * converted(weights, slopes).rsqrt()
     total = basis.new_zeros(basis.shape[1], basis.shape[1])
-    for span, moves in head.moves_along(basis, MOVES_NUMBERS):
+    for span, moves in head.moves_along(basis):
         scores = (moves * slopes[:, span]).sum(1)
         total += scores @ scores.T
     return head.ranks.sum(total)
 
 
-def _custom_dispersion(point: LinearPoint) -> tuple[Tensor, Tensor] | None:
+def _custom_dispersion(head: Head, logits: Tensor) -> tuple[Tensor, Tensor] | None:
     """A multiple of squared error gets its dispersion. Any other loss should be a likelihood."""
-    head = point.head
-    squares, curvatures = terms = slopes_over_curvatures(head.loss, point.all_logits())
+    squares, curvatures = terms = slopes_over_curvatures(head.loss, logits)
     totals = [head.ranks.sum(term.sum(1, keepdim=True)) for term in terms]
     (mass,) = head.ranks.total(wide_sum(head.loss.scale.expand(head.shard.length)))
     if not head.ranks.max(
@@ -153,18 +137,13 @@ def _custom_dispersion(point: LinearPoint) -> tuple[Tensor, Tensor] | None:
     return None
 
 
-def _dispersions(point: LinearPoint, mass: float, free: Tensor) -> Tensor:
+def _dispersions(head: Head, logits: Tensor, mass: float, free: Tensor) -> Tensor:
     """For each entry, the factor from the summed loss's inverse Hessian to its variance."""
-    head = point.head
     # A loss that is a mean over its outputs is that share of a negative log-likelihood.
     (share,) = head.ranks.total(wide_sum(head.loss.scale.expand(head.shard.length)))
     dispersions = head.like.new_full((head.outputs,), share / head.shard.total)
     is_custom = isinstance(head.loss, CustomLoss)
-    if (
-        terms := _custom_dispersion(point)
-        if is_custom
-        else head.loss.dispersion(point.all_logits())
-    ):
+    if terms := _custom_dispersion(head, logits) if is_custom else head.loss.dispersion(logits):
         spare = mass - head.as_matrix(free).sum(1)
         if not (spare > 0).all():
             raise ValueError(

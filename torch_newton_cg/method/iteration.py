@@ -8,18 +8,18 @@ from typing import Literal
 
 from ..core.errors import NonFiniteLoss
 from ..core.protocols import Gradient, Sample
-from ..core.report import StepReport
+from ..core.report import Status, StepReport
 from ..core.vectors import norm
-from .audit import audited
-from .cg import Solve
-from .damping import Damping
-from .forcing import Forcing, ForcingState
-from .iterate import Iterate, Step
-from .line_search import LineSearch, Trial
-from .retreat import Retreat, fresh_start, halfway_back
-from .sample_sizes import SampleSizes
-from .sampling import GradientRule, HessianRule
+from .iterate import Iterate
+from .numerics.cg import Solve
+from .parts.damping import Damping
+from .parts.forcing import Forcing, ForcingState
+from .parts.line_search import LineSearch, Trial
+from .parts.sample_sizes import measured_sizes
+from .parts.sampling import GradientRule, HessianRule
+from .recovery import Retreat, fresh_start, halfway_back
 from .state import RunState
+from .step import Claim, Step
 from .stopping import judge
 from .system import InverseState, Preconditioner, System
 
@@ -37,8 +37,8 @@ class Method:
     max_cg_iterations: int
     line_search: LineSearch
 
-    def iterate(self, at: Iterate, rescues: bool = False) -> Step:
-        """One iteration of Algorithm 5.1. With `rescues`, an audit may finish a slow run."""
+    def iterate(self, at: Iterate) -> Step:
+        """One iteration of Algorithm 5.1."""
         # 1. Choose the forcing term.
         eta = self.forcing.term(at.state[ForcingState])
         # 2. Estimate the gradient to within `t eta |g|`.
@@ -51,10 +51,10 @@ class Method:
         # 3. Estimate the Hessian on a sample.
         system = self._newton_system(at, gradient, self.hessian_sample.draw(at, eta, gradient))
         # 4. Solve `H s = -g` by CG, to a residual of `eta |g|`.
-        solve = system.solve(at, gradient, eta, self.max_cg_iterations)
+        solve = system.newton_step(at, gradient, eta)
         # 5. Test the step `t s`, and choose the next t.
         trial = self.line_search.search(at, gradient, solve.solution)
-        return audited(at, _conclude(at, eta, gradient, system, solve, trial), system, rescues)
+        return _conclude(at, eta, gradient, system, solve, trial)
 
     def _newton_system(self, at: Iterate, gradient: Gradient, sample: Sample) -> System:
         exact, last = self.curvature == "hessian", at.state[InverseState]
@@ -65,7 +65,8 @@ class Method:
         inverse = last.inverse
         if last.is_due(damped):
             inverse = self.preconditioner.build(curvature, damped.shift, at)
-        return System(sample, curvature, damped, inverse, inverse is not last.inverse)
+        is_new = inverse is not last.inverse
+        return System(sample, curvature, damped, inverse, is_new, self.max_cg_iterations)
 
 
 def _check_finite(gradient: Gradient) -> None:
@@ -82,8 +83,8 @@ def _conclude(
     x, grad_norm = at.x + trial.length * trial.direction, norm(gradient.value)
     if trial.accepted and not math.isfinite(norm(x)):
         trial = replace(trial, accepted=False, end_loss=trial.start_loss)
-    sizes = SampleSizes.measured(at, gradient, system, solve, trial)
-    progress = judge(at, gradient, system, solve, trial, sizes.sufficient_size)
+    sizes = measured_sizes(at, gradient, system, solve, trial)
+    progress, ending = judge(at, gradient, system, solve, trial, sizes.sufficient_size)
     records = [
         progress,
         sizes,
@@ -109,7 +110,7 @@ def _conclude(
         hessian_sample_size=system.sample.size,
         accuracy_rounds=gradient.rounds,
         passes=progress.passes,
-        status=progress.status,
+        status=Status.RUNNING,
     )
-    x = at.point.settled(x) if trial.accepted else at.x
-    return Step(x, trial.start_loss, RunState(records), report)
+    x = at.settled(x, was_tried=True) if trial.accepted else at.x
+    return Step(x, trial.start_loss, RunState(records), report, ending and Claim(ending, system))

@@ -1,7 +1,7 @@
 """What one iteration hands to the next: a small frozen record for each part.
 
-A part defines its record in its own file, and no other code makes a new one. The two records that
-most parts read are here.
+A part defines its record in its own file, and no other code makes a new one. The records that
+several parts read are here.
 """
 
 from __future__ import annotations
@@ -54,7 +54,7 @@ class RunState:
 @saved_as("progress")
 @dataclass(frozen=True, kw_only=True)
 class Progress(PartState):
-    """How far the run has come. The stop test writes it."""
+    """How far the run has come. The stop test writes it, and certification its status."""
 
     iteration: int = 0
     passes: float = 0.0
@@ -65,6 +65,8 @@ class Progress(PartState):
     best_loss: float = math.inf
     best_gap: float = math.inf
     idle: int = 0  # Iterations since the best loss or the best gap improved.
+    evidence: str = ""  # For the status, once the run has ended.
+    diverging: list[int] = field(default_factory=list)  # Entries of x that grow without bound.
 
     def for_new_penalty(self) -> Progress:
         """Keep the counters and the gap, since a start near the optimum needs no damping."""
@@ -81,3 +83,17 @@ class LastStep(PartState):
     trail: Trail | None = None
     best_length: float = 1.0  # The step length of the minimum along the Newton direction.
     decrement: float = 0.0  # The Newton direction's `-g's`.
+
+
+@saved_as("sample_sizes")
+@dataclass(frozen=True, kw_only=True)
+class SampleSizes(PartState):
+    """The last samples, and how well they did."""
+
+    gradient_size: int = 0
+    sufficient_size: float = math.inf  # The size at which sampling noise is far below tol.
+    hessian_size: int = 0
+    curvature_ratio: float = 1.0  # True over sampled curvature, along the last direction.
+
+    def for_new_penalty(self) -> SampleSizes:
+        return SampleSizes(gradient_size=self.gradient_size, hessian_size=self.hessian_size)

@@ -7,11 +7,11 @@ from typing import Protocol, TypeVar
 
 from torch import Tensor
 
-from ..core.protocols import Curvature, Gradient, Inverse, Operator, Sample
+from ..core.protocols import Curvature, Gradient, Inverse, Sample
 from ..core.records import saved_as
-from .cg import Solve, conjugate_gradient
-from .damping import Damped
 from .iterate import Iterate
+from .numerics.cg import Solve, conjugate_gradient
+from .parts.damping import Damped
 from .state import PartState
 
 # Without a preconditioner a small residual says little about the Newton decrement. So a solve that
@@ -19,6 +19,11 @@ from .state import PartState
 UNPRECONDITIONED_POWER = 0.6
 
 Kind = TypeVar("Kind")
+
+
+def is_resolved(inverse: Inverse | None) -> bool:
+    """An inverse may say that all its eigenvalues are well above round-off and the damping."""
+    return getattr(inverse, "is_resolved", False)
 
 
 class Preconditioner(Protocol):
@@ -63,7 +68,7 @@ class InverseState(PartState):
         """
         if self.inverse is None or self.rows_spent >= self.inverse.cost:
             return True
-        return self.was_damped and not damped.strength
+        return self.was_damped and not damped.strength and not is_resolved(self.inverse)
 
     def for_new_penalty(self) -> InverseState:
         return replace(self, was_damped=False)
@@ -78,31 +83,41 @@ class System:
     damped: Damped
     inverse: Inverse | None
     is_new_inverse: bool
+    max_iterations: int
 
     @property
     def measures_gap(self) -> bool:
         """Whether the stop test may use this system's decrement as the Newton decrement."""
         return not self.damped.strength and (self.inverse is None or self.inverse.trust > 0)
 
-    def solve(self, at: Iterate, gradient: Gradient, eta: float, max_iterations: int) -> Solve:
-        shift, inverse = self.damped.shift, self.inverse
-        may_stop = self.measures_gap and not at.changing
-        affordable = (at.meter.left - gradient.size) / max(self.sample.size, 1)
+    def newton_step(self, at: Iterate, gradient: Gradient, eta: float) -> Solve:
+        """A solve that may end the run is made more exact, and leaves rows for the line search."""
+        may_stop = self.measures_gap and not (at.changing or at.point.is_checked)
+        negligible = 2 * at.stop_gap * abs(gradient.loss) if may_stop else 0.0
+        trust = self.inverse.trust if self.inverse else at.eps**UNPRECONDITIONED_POWER
+        return self.solve(at, gradient.value, eta, negligible, trust, reserved=gradient.size)
 
-        moves = at.moves
-
-        def masked(operator: Operator) -> Operator:
-            return operator if moves is None else lambda vector: operator(vector) * moves
-
+    def solve(
+        self,
+        at: Iterate,
+        gradient: Tensor,
+        rtol: float,
+        negligible: float = 0.0,
+        tight_rtol: float = 0.0,
+        reserved: int = 0,
+    ) -> Solve:
+        shift, masked = self.damped.shift, at.penalty.masked
+        inverse = self.inverse.operator(shift) if self.inverse else None
+        affordable = (at.meter.left - reserved) / max(self.sample.size, 1)
         return conjugate_gradient(
-            masked(lambda vector: self.curvature(vector).addcmul_(shift, vector)),
-            masked(Tensor.neg)(gradient.value),
-            rtol=eta,
-            max_iterations=max(1, int(min(max_iterations, affordable))),
-            precondition=masked(inverse.operator(shift)) if inverse else None,
+            lambda vector: masked(self.curvature(vector).addcmul_(shift, vector)),
+            masked(-gradient),
+            rtol=rtol,
+            max_iterations=max(1, int(min(self.max_iterations, affordable))),
+            precondition=(lambda residual: masked(inverse(residual))) if inverse else None,
             anchor=self.damped.anchor,
-            negligible=2 * at.stop_gap * abs(gradient.loss) if may_stop else 0.0,
-            tight_rtol=inverse.trust if inverse else at.eps**UNPRECONDITIONED_POWER,
+            negligible=negligible,
+            tight_rtol=tight_rtol,
         )
 
     def record(self, at: Iterate, solve: Solve, keeps_inverse: bool) -> InverseState:

@@ -107,6 +107,8 @@ class BatchLoop(NamedTuple):
 
         flat = FlatParameters(watch.parameters)
         repeats = witness is not None and witness.predicts(flat, watch.loss, gradient)
+        if witness and watch.uses_autocast:
+            repeats = repeats or witness.has_gradient(gradient)
         history = history.scored(repeats) if witness else history
         if witness and repeats and history.score > 0:
             try:

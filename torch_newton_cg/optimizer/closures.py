@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..autograd.closure import NO_GRAPH
-from ..autograd.graph import is_released
+from ..autograd.graphs.graph import is_released
 from ..core.flat import set_gradients
 from ..tracing.tape import Tape
 from ..tracing.validation import check_scalar

@@ -22,10 +22,10 @@ from ..batch.team import Team, zero_group
 from ..core.checks import check_count, check_non_negative, check_positive
 from ..core.report import Status, StepReport
 from ..core.settings import outside_inference_mode
-from ..method.damping import Damping
-from ..method.forcing import Forcing
-from ..method.line_search import LineSearch
-from ..method.sampling import GradientRule, HessianRule
+from ..method.parts.damping import Damping
+from ..method.parts.forcing import Forcing
+from ..method.parts.line_search import LineSearch
+from ..method.parts.sampling import GradientRule, HessianRule
 from ..method.state import Progress
 from ..method.system import Preconditioner
 from .batch_loop import BatchLoop
@@ -132,6 +132,7 @@ class NewtonCG(Optimizer):
             damping=damping,
             max_cg_iterations=max_cg_iterations,
         )
+        self._is_paper = False
         self._reset_unsaved()
         self._zero_group = zero_group()
         defaults = {
@@ -152,7 +153,9 @@ class NewtonCG(Optimizer):
         """Algorithm 5.1 of Bellavia, Fabrizi and Morini. It takes the constructor's options."""
         parts = {part.name: getattr(PAPER, part.name) for part in fields(PAPER)}
         given = {name: value for name, value in options.items() if value is not None}
-        return cls(params, lr, **(parts | given))
+        optimizer = cls(params, lr, **(parts | given))
+        optimizer._is_paper = True
+        return optimizer
 
     @property
     def _state(self) -> State:
@@ -240,7 +243,7 @@ class NewtonCG(Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         """Hooks are not copied, as with torch's own."""
         own = {"_options": self._options, "_parts": self._parts, "_state": save_state(self._state)}
-        return {**super().__getstate__(), **own}
+        return {**super().__getstate__(), **own, "_is_paper": self._is_paper}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = upgraded_optimizer(state)
@@ -249,6 +252,7 @@ class NewtonCG(Optimizer):
             options.update(BATCH_OPTIONS | options)
         if "_state" in state:  # `load_state_dict` comes here too, without it.
             del vars(self)["_state"]
+            self._is_paper = state.get("_is_paper", len(self._parts) == len(fields(PAPER)))
             self._state = load_state(state["_state"], device_of(self.param_groups))
             self._reset_unsaved()
 
@@ -264,7 +268,7 @@ class NewtonCG(Optimizer):
             raise TypeError(f"step() takes a closure, a FiniteSum or nothing, not {type(given)}.")
         groups, state = self.param_groups, self._state
         check_set_up(groups)
-        newton = NewtonStep(self._parts, **self._options)
+        newton = NewtonStep(self._parts, **self._options, is_paper=self._is_paper)
         batch_step = BatchStep(
             groups, self.state, Team.of(groups, self._zero_group), state.first_lr
         )
@@ -321,9 +325,9 @@ def resume(optimizer: NewtonCG, state_dict: dict[str, Any], fingerprint: str | N
     optimizer._state = replace(state, fingerprint=fingerprint or state.fingerprint)
 
 
-def status_of(optimizer: NewtonCG) -> Status:
-    """Unlike the last report's status, it reflects a change of `tol`."""
-    return optimizer._state.run[Progress].status
+def progress_of(optimizer: NewtonCG) -> Progress:
+    """Unlike the last report's status, its own reflects a change of `tol`."""
+    return optimizer._state.run[Progress]
 
 
 def accept_move(optimizer: NewtonCG, x: Tensor) -> None:

@@ -21,8 +21,9 @@ from ..core.settings import PLAIN_ATTENTION, UNCOMPILED, outside_inference_mode
 from ..core.vectors import norm
 from ..data.shards import Ranks
 from ..method.iteration import Method
+from ..method.parts.sampling import AllRows
 from ..method.point import Oracle
-from ..method.sampling import AllRows
+from ..tracing.frozen import frozen_in_training_mode, in_eval_mode, warn_if_mode_matters
 from . import recipes
 from .penalties import Penalties
 from .problem import FiniteSum, choose_path, penalties_of, task_of
@@ -96,6 +97,9 @@ def opened(
             stack.enter_context(UNCOMPILED)
             stack.enter_context(torch.no_grad())
             if isinstance(given, FiniteSum):
+                frozen = frozen_in_training_mode(task_of(given).model)
+                stack.enter_context(in_eval_mode(frozen))
+                warn_if_mode_matters(frozen if given.tuned is None else [])
                 yield _finite_sum(given, flat, replay, history)
             elif isinstance(given, InexactObjective):
                 yield _inexact(given, flat, replay, history)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -12,8 +12,10 @@ from torch import Tensor
 
 from ..core.checks import check_non_negative
 from ..core.devices import converted, widened
+from ..core.flat import FlatParameters
 from ..data.arrays import as_tensors
 from ..data.batch import checksum
+from ..method.penalty import Penalty
 
 Strength = float | Tensor
 """A penalty's factor: a number, or one for each feature or weight, in float64 on the CPU."""
@@ -67,12 +69,17 @@ class Penalties:
         parts = [float(checksum(list(part.values()))) for part in (self.l1, self.l2)]
         return parts if self.l1 or self.l2 else []
 
-    def flat_l1(self, parameters: Sequence[Tensor]) -> Tensor | None:
-        like = widened(parameters[0].detach().flatten()[:0])
-        return _flat(self.l1, parameters, like) if self.l1 else None
-
-    def added_to(self, decay: Tensor, parameters: Sequence[Tensor]) -> Tensor:
-        return decay + _flat(self.l2, parameters, decay) if self.l2 else decay
+    def flat(
+        self, parameters: FlatParameters, decays: Sequence[float], moves: Tensor | None = None
+    ) -> Penalty:
+        """With the groups' `decays`, one for each parameter."""
+        tensors, l2 = parameters.tensors, parameters.spread(decays)
+        l2 = l2 + _flat(self.l2, tensors, l2) if self.l2 else l2
+        l1 = _flat(self.l1, tensors, widened(l2[:0])) if self.l1 else None
+        penalty = Penalty(l2 if moves is None else l2 * moves, l1, moves)
+        free = parameters.split(penalty.unpenalised(torch.ones_like(l2)))
+        covers = not any(piece.any() for piece in free if piece.ndim > 1)
+        return replace(penalty, covers_weights=covers and not all(piece.all() for piece in free))
 
 
 def _flat(strengths: dict[Tensor, Tensor], parameters: Sequence[Tensor], like: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ from ..core.settings import outside_inference_mode
 from ..data.rows import BatchRows, TensorRows
 from ..data.shards import Ranks, Shard
 from ..data.sources import read_source
-from ..linear.build import linear_oracle
+from ..linear.detect.build import linear_oracle
 from ..linear.families import TARGET_CHECKS
 from ..linear.oracle import LinearOracle
 from ..tracing.task import Task
@@ -38,6 +38,7 @@ class OraclePath:
     chunks: Chunks | None
     layout: Any  # Which parameters were trained when the path was chosen.
     frozen: list[Any]  # Cached features are valid while this stays the same.
+    reason: str  # Why it is no head.
 
 
 class FiniteSum:
@@ -149,6 +150,11 @@ def head_of(problem: FiniteSum) -> LinearOracle | None:
     return problem._path.head if problem._path else None
 
 
+def reason_for_path(problem: FiniteSum) -> str:
+    """Why it goes through autograd, if it does."""
+    return problem._path.reason if problem._path else ""
+
+
 def choose_path(problem: FiniteSum, parameters: Sequence[Tensor]) -> OraclePath:
     """Choose once, and again whenever the trained or the frozen parameters change."""
     task, path = problem._task, problem._path
@@ -165,14 +171,15 @@ def choose_path(problem: FiniteSum, parameters: Sequence[Tensor]) -> OraclePath:
             return path
     try:
         with without_side_effects(task.model, parameters[0].device):
-            head = linear_oracle(task, parameters) if problem._may_tune else None
+            found = linear_oracle(task, parameters) if problem._may_tune else "tuned is False"
+            head, reason = (None, found) if isinstance(found, str) else (found, "")
             chunks = None if head else Chunks(task, parameters)
     except (RuntimeError, ValueError) as error:
         if not (whole := _in_one_batch(task, error)):
             raise
         problem._task = whole
         return choose_path(problem, parameters)
-    path = OraclePath(head, chunks, layout, _frozen(task, head))
+    path = OraclePath(head, chunks, layout, _frozen(task, head), reason)
     problem._path, problem._is_tuned = path, head is not None
     return path
 

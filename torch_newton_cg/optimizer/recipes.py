@@ -9,18 +9,18 @@ from ..batch.anchor import Anchor
 from ..batch.running import RunningKronecker
 from ..core.checks import check_count
 from ..linear.head import Head
-from ..method.damping import GradientDamping, NoDamping
-from ..method.forcing import ConstantForcing, GradientForcing
 from ..method.iteration import Method
-from ..method.line_search import Armijo
-from ..method.sampling import (
+from ..method.parts.damping import GradientDamping, NoDamping
+from ..method.parts.forcing import ConstantForcing, GradientForcing
+from ..method.parts.line_search import Armijo
+from ..method.parts.plane_search import AdaptiveSearch
+from ..method.parts.sampling import (
     AdaptiveHessian,
     AllRows,
     BernsteinGradient,
     BernsteinHessian,
     VarianceGradient,
 )
-from ..method.subspace import AdaptiveSearch
 from ..method.system import AutoPreconditioner, NoPreconditioner
 
 PAPER = Method(

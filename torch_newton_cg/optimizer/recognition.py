@@ -18,8 +18,8 @@ from ..batch.sharding import is_sharded
 from ..core.flat import FlatParameters
 from ..core.records import saved_as
 from ..core.vectors import dot, norm
-from ..method.damping import FEW_PARAMETERS
-from ..method.line_search import ROUND_OFF_ULPS
+from ..method.parts.damping import FEW_PARAMETERS
+from ..method.parts.line_search import ROUND_OFF_ULPS
 from .groups import needs_batch_step
 
 # Evidence that a closure is a fixed function: a loss that repeats the last step's earns one point,
@@ -88,6 +88,12 @@ class Witness:
         error = abs(loss - self.loss - (first + slope) / 2)
         round_off = ROUND_OFF_ULPS * parameters.eps * abs(loss)
         return error <= round_off + TRAPEZOID_ERROR * max(abs(first), abs(slope))
+
+    def has_gradient(self, gradient: Tensor) -> bool:
+        """In half precision the loss's change is round-off. But the gradient hardly changes."""
+        if self.gradient is None or gradient.shape != self.gradient.shape:
+            return False
+        return norm(gradient - self.gradient.to(gradient)) < TRAPEZOID_ERROR * self.grad_norm
 
 
 def careful_rate(x: Tensor, loss: float, gradient: Tensor) -> float:

@@ -18,7 +18,7 @@ from .objectives import Objective
 from .recognition import History, Witness
 
 KEY = "newton_cg"
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 
 
 @saved_as("state")

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
+import inspect
 from numbers import Integral
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -48,6 +50,9 @@ class NewtonCGClassifierCV(LogisticModel):
         n_iter_: (folds, l1_ratios, Cs).
         classes_, coef_, intercept_, n_features_in_, feature_names_in_: Of the fit to all rows.
     """
+
+    # With metadata routing the splitter gets its groups unasked, as in `LogisticRegressionCV`.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
 
     def __init__(
         self,
@@ -157,4 +162,20 @@ class NewtonCGClassifierCV(LogisticModel):
             X = linear_outputs(model, X, held_out.offset)
             model.coef_, model.intercept_ = np.eye(len(solution)), 0.0
         weights = {} if held_out.weights is None else {"sample_weight": held_out.weights}
-        return float(check_scoring(model, self.scoring)(model, X, held_out.y, **weights))
+        scorer = _with_labels(check_scoring(model, self.scoring), classes)
+        return float(scorer(model, X, held_out.y, **weights))
+
+
+def _with_labels(scorer: Any, classes: np.ndarray) -> Any:
+    """A fold may lack a class, so a metric that takes labels gets all of them.
+
+    scikit-learn has no public way to add an argument to a scorer.
+    """
+    metric = getattr(scorer, "_score_func", None)
+    taken = inspect.signature(metric).parameters if metric else {}
+    if "labels" not in taken:
+        return scorer
+    extra = {"pos_label": classes[-1]} if len(classes) == 2 and "pos_label" in taken else {}
+    scorer = copy.copy(scorer)
+    scorer._kwargs = {"labels": classes} | extra | scorer._kwargs
+    return scorer

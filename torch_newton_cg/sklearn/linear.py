@@ -20,9 +20,10 @@ from ..core.checks import check_count, check_non_negative
 from ..core.errors import BadData
 from ..core.report import Status
 from ..data.sources import check_offsets
-from ..linear.direct import Outcome
+from ..method.penalty import Penalty
 from ..tracing.validation import check_offset_shape
-from ..training.known import KnownHead
+from ..training.array_head import ArrayHead, Outcome
+from ..training.explanation import growing
 
 # scikit-learn checks that equivalent inputs give the same predictions to about seven digits.
 # Newton's last iterations double the digits each, so float64 data gets them.
@@ -49,9 +50,9 @@ class Table:
         )
         return Table(self.X[rows], self.y[rows], weights, offset)
 
-    def head(self, loss: Any, outputs: int, has_bias: bool) -> KnownHead:
+    def head(self, loss: Any, outputs: int, has_bias: bool) -> ArrayHead:
         if self.weights is None or self.weights.all():
-            return KnownHead(loss, self.X, self.y, self.weights, self.offset, outputs, has_bias)
+            return ArrayHead(loss, self.X, self.y, self.weights, self.offset, outputs, has_bias)
         if not len(rows := np.flatnonzero(self.weights)):
             raise ValueError("Every row has the weight zero. At least one must be above zero.")
         try:
@@ -132,7 +133,7 @@ def checked_table(
 
 def solved(
     estimator: LinearEstimator,
-    known: KnownHead,
+    known: ArrayHead,
     start: Tensor,
     l2: float,
     l1: float,
@@ -141,19 +142,28 @@ def solved(
     """The bias is penalised as a weight of `bias_units` times its size would be."""
     decay = known.spread(l2, l2 * bias_units**2, start.dtype)
     lasso = known.spread(l1, l1 * bias_units, torch.float64) if l1 else None
+    penalty = Penalty(decay, lasso, covers_weights=l2 + l1 > 0)
     default = max(DEFAULT_TOL[start.dtype], L1_TOL if l1 and not l2 else 0.0)
     seed: Any = estimator.random_state  # Making a RandomState takes as long as a small fit's step.
     seed = seed if isinstance(seed, int) else check_random_state(seed).randint(2**31)
     tol = default if estimator.tol is None else estimator.tol
     with torch.autocast("cpu", enabled=False):
-        outcome = known.solve(start, decay, lasso, tol, estimator.max_iter, seed)
+        outcome = known.solve(start, penalty, tol, estimator.max_iter, seed)
     at_precision = outcome.status is Status.STALLED and outcome.gap < AT_PRECISION
     if not (outcome.status is Status.CONVERGED or (at_precision and estimator.tol is None)):
-        warnings.warn(str(outcome.status), ConvergenceWarning, stacklevel=3)
+        message = f"{outcome.status} {_growing(estimator, known, outcome.diverging)}".strip()
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return outcome
 
 
-def first_guess(estimator: LinearEstimator, known: KnownHead, is_warm: bool) -> Tensor:
+def _growing(estimator: LinearEstimator, known: ArrayHead, entries: list[int]) -> str:
+    head, labels = known.head, getattr(estimator, "feature_names_in_", None)
+    columns = [entry % head.width for entry in entries if entry < head.outputs * head.width]
+    names = [f"column {j if labels is None else repr(labels[j])}" for j in sorted(set(columns))]
+    return growing(names + ["the intercept"] * (len(columns) < len(entries)))
+
+
+def first_guess(estimator: LinearEstimator, known: ArrayHead, is_warm: bool) -> Tensor:
     x = known.spread(0.0, 0.0, known.head.like.dtype)
     weight, bias = known.head.split(x)
     if is_warm and np.atleast_2d(getattr(estimator, "coef_", ())).shape == weight.shape:
@@ -175,7 +185,7 @@ def linear_outputs(estimator: LinearEstimator, X: Any, offset: Any) -> np.ndarra
     return outputs + offset.reshape(len(outputs), -1)
 
 
-def coefficients(known: KnownHead, x: Tensor) -> tuple[np.ndarray, np.ndarray]:
+def coefficients(known: ArrayHead, x: Tensor) -> tuple[np.ndarray, np.ndarray]:
     weight, bias = known.head.split(x)
     bias = weight.new_zeros(len(weight), 1) if bias is None else bias
     return weight.numpy().copy(), bias[:, 0].numpy().copy()

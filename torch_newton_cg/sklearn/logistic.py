@@ -16,7 +16,7 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
 from ..core.checks import check_non_negative
-from ..training.known import KnownHead
+from ..training.array_head import ArrayHead
 from .linear import LinearEstimator, Table, linear_outputs
 
 BINARY = F.binary_cross_entropy_with_logits, {"weight": None, "pos_weight": None}
@@ -46,7 +46,7 @@ def numbered_classes(table: Table, class_weight: Any) -> tuple[np.ndarray, Table
     return classes, replace(table, y=labels)
 
 
-def logistic_head(table: Table, classes: int, has_bias: bool) -> KnownHead:
+def logistic_head(table: Table, classes: int, has_bias: bool) -> ArrayHead:
     loss, outputs = (BINARY, 1) if classes == 2 else (MULTINOMIAL, classes)
     return table.head(loss, outputs, has_bias)
 

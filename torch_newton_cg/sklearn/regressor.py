@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,8 @@ from .linear import (
 
 LOG_LINKED = ("poisson", "gamma", "tweedie", "negative_binomial")
 FAMILIES = ("gaussian", "huber", *LOG_LINKED)
+# The family that reads each option, and the option's default.
+OPTIONS = {"power": ("tweedie", 1.5), "dispersion": ("negative_binomial", 1), "delta": ("huber", 1)}
 
 
 class NewtonCGRegressor(RegressorMixin, LinearEstimator):
@@ -110,6 +113,13 @@ class NewtonCGRegressor(RegressorMixin, LinearEstimator):
             raise ValueError(f"family must be one of {FAMILIES}, but is {self.family!r}.")
         check_positive("dispersion", self.dispersion)
         check_positive("delta", self.delta)
+        for name, (family, default) in OPTIONS.items():
+            if self.family != family and getattr(self, name) != default:
+                warnings.warn(
+                    f"{name}={getattr(self, name)!r} has no effect with family={self.family!r}. "
+                    f"It belongs to family={family!r}.",
+                    stacklevel=3,
+                )
         return {
             "gaussian": (F.mse_loss, {}),
             "huber": (F.huber_loss, {"delta": self.delta}),

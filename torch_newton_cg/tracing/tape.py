@@ -17,6 +17,8 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode, handle_torch_function, has_torch_function
 
+from .thin_layers import is_thin, thin_layer
+
 # Attention calls `linear` from inside another function, which older versions of torch hide.
 _redispatch = getattr(torch.overrides, "redispatch_function", None)
 _signature = functools.cache(inspect.signature)
@@ -69,6 +71,10 @@ def as_one_call(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
                 f"The outputs have shape {tuple(input.shape)}, but the targets "
                 f"{tuple(target.shape)}. Make them the same, as with y.unsqueeze(1)."
             )
+        if input.is_floating_point() and torch.is_autocast_enabled(input.device.type):
+            input = input.to(
+                torch.promote_types(input.dtype, torch.float32)
+            )  # As torch's losses do.
         return function(input, target, *options)
 
     return loss
@@ -82,7 +88,8 @@ class Tape(TorchFunctionMode):
     """Shows `observe` each call of the `watched` functions, or of any function.
 
     `check` sees each call before it runs, with no result yet. A sparse gradient has no derivative,
-    so the embedding tables whose ids are in `dense` get dense ones.
+    so the embedding tables whose ids are in `dense` get dense ones. With `uses_kernels`, thin
+    layers run in those.
     """
 
     def __init__(
@@ -92,10 +99,13 @@ class Tape(TorchFunctionMode):
         backward: Backward | None = None,
         check: Callable[[Call], None] | None = None,
         dense: Container[int] = (),
+        uses_kernels: bool = False,
     ) -> None:
         super().__init__()
         self.observe, self.watched, self.backward = observe, watched, backward
         self.check, self.dense = check, dense
+        self.uses_kernels = uses_kernels
+        self.largest = 1  # The most numbers in a result that has a gradient.
 
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
@@ -113,7 +123,10 @@ class Tape(TorchFunctionMode):
             kwargs = {"weight": _dropped_weight(), **kwargs}
         if self.check:
             self.check(Call(func, args, kwargs, None))
-        result = func(*args, **kwargs)
+        is_ours = self.uses_kernels and not kwargs and is_thin(func, args)
+        result = thin_layer(*args) if is_ours else func(*args, **kwargs)
+        if isinstance(result, Tensor) and result.requires_grad:
+            self.largest = max(self.largest, result.numel())
         if self.watched is None or func in self.watched:
             self.observe(Call(func, args, kwargs, result, getattr(result, "grad_fn", None)))
         return result

@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 from ..core.devices import converted, widened
 from ..core.flat import FlatParameters
 from ..data.batch import map_tensors, tensors_in
+from .thin_layers import is_thin
 
 CASTS = frozenset(("float", "half", "bfloat16", "to", "type", "type_as"))
 
@@ -26,6 +27,7 @@ class Widening(TorchFunctionMode):
     def __init__(self, originals: FlatParameters, of_every_tensor: bool = False) -> None:
         super().__init__()
         self.of_every_tensor = of_every_tensor
+        self.skips_thin_layers = False  # If a `Tape` around this one runs them in the kernels.
         copies = [widened(p.detach()).clone().requires_grad_() for p in originals.tensors]
         self.parameters = FlatParameters(copies)
         self.copies = dict(zip(map(id, originals.tensors), copies, strict=True))
@@ -36,6 +38,8 @@ class Widening(TorchFunctionMode):
         args, kwargs = map_tensors(lambda t: self.copies.get(id(t), t), (args, kwargs or {}))
         if not any(t.dtype == torch.float64 for t in tensors_in((args, kwargs))):
             return func(*args, **kwargs)
+        if self.skips_thin_layers and not kwargs and is_thin(func, args):
+            return func(*args)
         name = getattr(func, "__name__", "")
         if name in CASTS and self._is_followed(args[0]):
             result = func(*args, **kwargs)

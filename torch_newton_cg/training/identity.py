@@ -15,12 +15,13 @@ import torch
 from torch import Tensor
 
 from ..autograd.domain import value_or_nan
-from ..core.devices import RandomState
+from ..core.devices import RandomState, converted
 from ..core.protocols import Meter
 from ..data.batch import checksum, map_tensors, tensors_in
 from ..data.loaders import LoaderRows
 from ..data.rows import TensorRows
 from ..data.shards import Ranks
+from ..linear.point import LinearPoint
 from ..optimizer.objectives import opened
 from ..optimizer.problem import task_of, without_side_effects
 from ..tracing.task import PROBE_ROWS
@@ -103,9 +104,9 @@ def _losses_of_fixed_outputs(run: Run) -> list[float] | None:
 def _loss(oracle: Any, x: Tensor) -> float:
     """A head's loss is cheap in float64, where the order of the sums does not matter."""
     point = oracle.at(x, Meter(), np.random.default_rng(0))
-    if point.knows_each_row:
+    if isinstance(point, LinearPoint):
         precise = point.precise()
-        return precise.value(precise.widened(x))[0]
+        return precise.value(converted(x, precise.like))[0]
     return point.loss_or_nan()
 
 

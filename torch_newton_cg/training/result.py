@@ -38,6 +38,18 @@ class FitResult:
             f"loss={self.loss:.8g}, passes={self.passes:.3g}, iterations={len(self.history)})"
         )
 
+    def explain(self) -> str:
+        """A few lines: the path that was taken and why, the solver, the status and its evidence."""
+        work = f"{len(self.history)} iterations and {self.passes:.3g} passes"
+        path = "tuned" if self.tuned else "through autograd"
+        lines = (
+            {"Path": path}
+            | vars(self).get("_notes", {})
+            | {"Work": work, "Status": str(self.status)}
+        )
+        lines["Evidence"] = lines.pop("Evidence", "")
+        return "\n".join(f"{label}: {text}" for label, text in lines.items() if text)
+
     def standard_errors(
         self, robust: bool = False, *, reference: int | None = None
     ) -> dict[str, Tensor]:
@@ -69,6 +81,11 @@ class FitResult:
         return {name: value for name, value in vars(self).items() if name != "_optimum"}
 
 
+def attach_notes(result: FitResult, notes: dict[str, str]) -> None:
+    """The lines of `explain()`, by label. They are no field, since their words may change."""
+    vars(result)["_notes"] = notes
+
+
 def attach_optimum(
     result: FitResult, optimum: Optimum, names: list[str], parameters: FlatParameters
 ) -> None:
@@ -78,9 +95,10 @@ def attach_optimum(
 
 def warn_unless_converged(result: FitResult) -> None:
     if not result.converged:
+        evidence = vars(result).get("_notes", {}).get("Evidence", "")
         warnings.warn(
             f"The fit stopped unconverged after {len(result.history)} iterations, at an "
-            f"estimated gap of {result.history[-1].gap:.1e}. {result.status}",
+            f"estimated gap of {result.history[-1].gap:.1e}. {result.status} {evidence}".strip(),
             ConvergenceWarning,
             stacklevel=3,
         )

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from ..autograd.chunks import Chunks
 from ..core.devices import CPU, RandomState
-from ..core.records import decode, encode
+from ..core.records import decode
 from ..optimizer.groups import read_groups
 from ..optimizer.newton_cg import resume
 from ..optimizer.problem import task_of
 from ..optimizer.wrappers import COMPILED
-from . import identity
+from . import history_table, identity
 from .checkpoint import Checkpoint
 from .run import Run
 
@@ -30,6 +30,7 @@ class Resumable:
         self.fingerprint = run.fingerprint()
         self.identity = {"weight_decay": run.penalty_text(), "data or loss": identity.digest(run)}
         self.probe: dict[str, Any] | None = None  # The first saved model, and its losses.
+        self.reports: Tensor | None = None
         # A buffer that training leaves alone is part of the problem, and is not saved.
         self.constants = {name: b.detach().clone() for name, b in self._buffers().items()}
 
@@ -44,12 +45,13 @@ class Resumable:
             self.probe = {"model": first, "losses": identity.losses(run), "on": self.device.type}
         random_states = run.ranks.gather((state.on_cpu, state.on_device))
         if run.ranks.rank == 0:
+            self.reports = history_table.extended(self.reports, run.history)
             content = {
                 "identity": self.identity,
                 "probe": self.probe,
                 "model": model,
                 "optimizer": run.optimizer.state_dict(),
-                "history": encode(run.history),
+                "history": self.reports,
                 "tuned": run.problem.tuned,
                 "device": self.device.type,
                 "random_states": [states[0] for states in random_states],
@@ -69,7 +71,9 @@ class Resumable:
         is_same_path = saved.get("tuned") == run.problem.tuned
         resume(run.optimizer, saved["optimizer"], self.fingerprint if is_same_path else None)
         self._write(model)
-        run.history, self.probe = decode(saved["history"], CPU), saved.get("probe")
+        history, self.probe = saved["history"], saved.get("probe")
+        is_table = isinstance(history, Tensor)  # Formats 1 and 2 have a list of records.
+        run.history = history_table.reports_in(history) if is_table else decode(history, CPU)
         self.constants = {name: b for name, b in self.constants.items() if name not in model}
         if not run.problem.tuned:  # Dropout then draws the same masks as an uninterrupted run.
             state = RandomState(self.device)

@@ -6,6 +6,7 @@ import contextlib
 import inspect
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import fields
 from typing import Any
 
 from torch import Tensor, nn
@@ -16,14 +17,24 @@ from ..core.report import Status, StepReport
 from ..kernels import native
 from ..linear.oracle import LinearOracle
 from ..linear.standard_errors import Optimum
+from ..method.iteration import Method
 from ..monitoring.progress import ProgressBar
 from ..monitoring.tensorboard import TensorBoardHook, log_scalars, on_any_rank
 from ..optimizer.groups import read_groups
-from ..optimizer.newton_cg import NewtonCG, accept_move, status_of
+from ..optimizer.newton_cg import NewtonCG, accept_move, progress_of
 from ..optimizer.objectives import opened
-from ..optimizer.penalties import Penalties, Strength, by_parameter
-from ..optimizer.problem import FiniteSum, head_of, penalties_of, set_penalties, task_of
-from .result import FitResult, attach_optimum
+from ..optimizer.penalties import Penalties, Strength, by_parameter, mean_strength
+from ..optimizer.problem import (
+    FiniteSum,
+    head_of,
+    penalties_of,
+    reason_for_path,
+    set_penalties,
+    task_of,
+)
+from ..solvers.driver import solve
+from .explanation import SOLVERS, evidence_for, names_of
+from .result import FitResult, attach_notes, attach_optimum
 
 PROBLEM_OPTIONS = frozenset(inspect.signature(FiniteSum).parameters) - {"model", "loss_fn", "data"}
 
@@ -64,6 +75,8 @@ class Run:
         check_positive("lr", float(options.get("lr", 1)))
         self.optimizer = (NewtonCG.paper if paper else NewtonCG)(groups, **options)
         self.parameters = FlatParameters([p for p in penalised + free if p.numel()])
+        has_parts = any(options.get(part.name) is not None for part in fields(Method))
+        self._solver = "parts" if has_parts else "paper" if paper else "default"
         self.history: list[StepReport] = []
         self._spent = 0.0  # The passes of earlier solves.
         self._board: TensorBoardHook | None = None
@@ -88,6 +101,12 @@ class Run:
     ) -> None:
         """Set the penalty, clear the history and move to any `start`. Keep the preconditioner."""
         group, self.history, l2 = self.optimizer.param_groups[0], [], {}
+        if not group["params"] and (mean_strength(weight_decay) or mean_strength(l1)):
+            warnings.warn(
+                "The penalty reaches no parameter: it covers matrices, and this model trains only "
+                "vectors and scalars. Pass penalize_bias=True to cover those too.",
+                stacklevel=4,
+            )
         if isinstance(weight_decay, Tensor):
             weight_decay, l2 = 0.0, by_parameter("weight_decay", weight_decay, group["params"])
         group["weight_decay"] = weight_decay
@@ -117,31 +136,52 @@ class Run:
 
     def solve(self, max_iter: int, after_step: Callable[[], None] | None = None) -> FitResult:
         """Step until the run ends or its history has `max_iter` reports."""
-        status = status_of(self.optimizer)
-        if not self.history or status is Status.MAX_PASSES:  # The budget may now be larger.
-            status = Status.RUNNING
-        while status is Status.RUNNING and len(self.history) < max_iter:
+
+        def take_step() -> StepReport:
             self.optimizer.step(self.problem)
             assert self.optimizer.report is not None
             self.history.append(self.optimizer.report)
-            status = self.history[-1].status
             if after_step:
                 after_step()
-        status, last = Status.MAX_ITER if status is Status.RUNNING else status, self.history[-1]
+            return self.history[-1]
+
+        progress = progress_of(self.optimizer)
+        status, first = progress.status, progress.iteration
+        # After MAX_PASSES, the budget may now be larger.
+        if not self.history or status in (Status.RUNNING, Status.MAX_PASSES):
+            status = solve(take_step, first, first + max_iter - len(self.history))
+        last = self.history[-1]
         converged, tuned = status is Status.CONVERGED, bool(self.problem.tuned)
         passes, self._spent = last.passes - self._spent, last.passes
         oracle = head_of(self.problem)
         kernels = native.chosen if oracle and native.takes(oracle.head.like) else "torch"
         result = FitResult(converged, status, last.loss, passes, self.history, tuned, kernels)
+        attach_notes(result, self._notes(status, kernels))
         if oracle:
             self._attach_optimum(result, oracle)
         return result
 
-    def _attach_optimum(self, result: FitResult, oracle: LinearOracle) -> None:
-        flat, penalties = oracle.parameters, penalties_of(self.problem)
-        decays = read_groups(self.optimizer.param_groups)
-        decay = penalties.added_to(flat.spread(decays[p] for p in flat.tensors), flat.tensors)
-        l1, weights = penalties.flat_l1(flat.tensors), task_of(self.problem).weights
-        optimum = Optimum(oracle.head, flat.read(), decay, l1, weights, oracle.mass)
+    def _notes(self, status: Status, kernels: str) -> dict[str, str]:
+        oracle, progress = head_of(self.problem), progress_of(self.optimizer)
+        path = f"through autograd, since {reason_for_path(self.problem)}."
+        if oracle:
+            path = f"tuned, since the model is a linear head. Its kernels are {kernels!r}."
+        named = self._named(oracle.parameters if oracle else self.parameters)
+        return {
+            "Path": path,
+            "Solver": SOLVERS["l1" if penalties_of(self.problem).l1 else self._solver] + ".",
+            "Evidence": evidence_for(
+                status, progress.evidence, names_of(progress.diverging, named)
+            ),
+        }
+
+    def _named(self, flat: FlatParameters) -> dict[str, Tensor]:
         names = {id(p): name for name, p in self.given.named_parameters()}
-        attach_optimum(result, optimum, [names[id(p)] for p in flat.tensors], flat)
+        return {names[id(p)]: p for p in flat.tensors}
+
+    def _attach_optimum(self, result: FitResult, oracle: LinearOracle) -> None:
+        flat, decays = oracle.parameters, read_groups(self.optimizer.param_groups)
+        penalty = penalties_of(self.problem).flat(flat, [decays[p] for p in flat.tensors])
+        weights = task_of(self.problem).weights
+        optimum = Optimum(oracle.head, flat.read(), penalty, weights, oracle.mass)
+        attach_optimum(result, optimum, list(self._named(flat)), flat)

@@ -9,15 +9,11 @@ from torch import Tensor
 
 from ...core.protocols import Curvature, Operator
 from ...core.records import saved_as
+from ...method.float64 import HIDDEN_ULPS
 from ...method.iterate import Iterate
-from ..curvature import TINY, GraphCurvature
+from ..graphs.curvature import TINY, GraphCurvature
 
 TRUST = 1e-3  # See `Inverse.trust`.
-# With the matrix scaled to a unit diagonal, an eigenvalue below this many ulps is round-off. Along
-# its eigenvector, CG may miss a decrease in the penalty.
-UNRESOLVED_ULPS = 64
-# Entries of such an eigenvector below this size are treated as round-off too.
-NEGLIGIBLE_ENTRY = 1e-2
 
 
 def graph_curvature(curvature: Curvature, name: str) -> GraphCurvature:
@@ -35,6 +31,7 @@ class DenseInverse:
     cost: float
     trust: float
     root: Tensor  # M^-1 = root @ root', in float64 on the CPU.
+    is_resolved: bool = False
 
     def operator(self, shift: Tensor) -> Operator:
         root = self.root.cpu()
@@ -52,21 +49,11 @@ class Dense:
         scale = torch.where(diagonal > 0, diagonal.rsqrt(), 1.0)
         values, vectors = torch.linalg.eigh((matrix * scale * scale[:, None]).clamp_(-1e6, 1e6))
         root = scale[:, None] * vectors * (values.abs() + 16 * at.eps).rsqrt()
-        unresolved = vectors[:, values.abs() < UNRESOLVED_ULPS * at.eps]
-        unresolved = scale[:, None] * torch.where(
-            unresolved.abs() > NEGLIGIBLE_ENTRY, unresolved, 0
+        damping = (shift - at.decay).cpu() * scale.square()
+        cost = 0.0 if len(shift) <= TINY else len(shift) * curvature.size
+        root, is_weak = (
+            curvature.ranks.first(root),
+            bool(values.min() < HIDDEN_ULPS * at.eps + 2 * damping.max()),
         )
-        unreliable = curvature.ranks.max(
-            _penalty_along(unresolved, at) > at.tol * abs(at.progress.best_loss)
-        )
-        cost = 0.0 if unreliable or len(shift) <= TINY else len(shift) * curvature.size / 4
-        return DenseInverse(
-            cost=cost, trust=0.0 if unreliable else TRUST, root=curvature.ranks.first(root)
-        )
-
-
-def _penalty_along(directions: Tensor, at: Iterate) -> float:
-    """The most that moving along these columns could take off the penalty."""
-    pulls = directions.T * at.decay.cpu().double()
-    slope = pulls @ at.x.cpu().double()
-    return float(slope @ torch.linalg.pinv(pulls @ directions, hermitian=True) @ slope) / 2
+        is_resolved = not curvature.ranks.max(is_weak)
+        return DenseInverse(cost=cost, trust=TRUST, root=root, is_resolved=is_resolved)

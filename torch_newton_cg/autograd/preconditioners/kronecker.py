@@ -11,15 +11,14 @@ from torch import Tensor
 
 from ...core.protocols import Curvature, Operator
 from ...core.records import saved_as
-from ...method.cholesky import robust_cholesky
 from ...method.iterate import Iterate
-from ..sketch import Sketch, diagonal_of
-from .dense import graph_curvature
+from ...method.numerics.cholesky import robust_cholesky
+from ..graphs.sketch import Sketch, diagonal_of
+from .dense import TRUST, graph_curvature
 
-PROBES = 2  # Random vectors for estimating the factors. Each costs a backward pass.
 # A build costs about this many products on the same rows.
 COST_IN_PRODUCTS = 20
-TRUST = 1e-3  # See `Inverse.trust`.
+LEAST_SHARE = 1e-4  # Of a column's square, that the other columns must leave unexplained.
 
 
 @saved_as("kronecker")
@@ -32,6 +31,7 @@ class KroneckerInverse:
     sizes: list[int]
     layers: list[Any]
     reciprocals: Tensor
+    is_resolved: bool = False
 
     def operator(self, shift: Tensor) -> Operator:
         return self.solve
@@ -59,37 +59,52 @@ class Kronecker:
 
     def build(self, curvature: Curvature, shift: Tensor, at: Iterate) -> KroneckerInverse | None:
         curvature = graph_curvature(curvature, "Kronecker")
-        sketch = curvature.sketch(PROBES, factors=True)
+        sketch = curvature.sketch(factors=True)
         # For a network with no recognised layers, a diagonal alone slows the first CG iterations.
         if not sketch.layers and not (sketch.splits and len(curvature.parameters.sizes) <= 2):
             return None
-        return _invert(sketch, shift, curvature.parameters.sizes, COST_IN_PRODUCTS * curvature.size)
+        cost = COST_IN_PRODUCTS * curvature.size
+        return _invert(sketch, shift, at.decay, curvature.parameters.sizes, cost)
 
 
-def _invert(sketch: Sketch, shift: Tensor, sizes: list[int], cost: float) -> KroneckerInverse:
+def _invert(
+    sketch: Sketch, shift: Tensor, decay: Tensor, sizes: list[int], cost: float
+) -> KroneckerInverse:
     """Approximate `(sketch + diag(shift))^-1`. A layer's shift is split between its two factors."""
-    shifts, layers = shift.split(sizes), []
+    shifts, layers, is_resolved = torch.stack([shift, decay]).split(sizes, 1), [], True
     for layer in sketch.layers:
-        block = shifts[layer.weight].view(len(layer.outputs), -1)
+        block = shifts[layer.weight].reshape(2, len(layer.outputs), -1)
         if layer.bias is not None:
-            block = torch.cat([block, shifts[layer.bias][:, None]], dim=1)
+            block = torch.cat([block, shifts[layer.bias][..., None]], dim=2)
         inputs, outputs = (diagonal_of(factor) for factor in (layer.inputs, layer.outputs))
-        columns, mean_output = block.mean(0), float(outputs.mean())
+        mean_output = float(outputs.mean())
         if not 0 < mean_output < math.inf:
             continue
         # If the shift is a share r of the diagonal, shift each factor by sqrt(r) of its diagonal.
-        columns = columns.to(inputs) / mean_output
+        columns, ridge = block.mean(1).to(inputs) / mean_output
         share = math.sqrt(float((columns / (inputs + columns).clamp(min=1e-30)).median()))
-        share = max(share, 1e-3)
+        share = max(share, 1e-3) if len(outputs) > 1 else 1.0  # One output needs no split.
         inverses = (
             shifted_inverse(layer.inputs, columns / share),
-            shifted_inverse(layer.outputs, share * mean_output),
+            shifted_inverse(layer.outputs, share * mean_output * (len(outputs) > 1)),
         )
         layers.append([layer.weight, layer.bias, *inverses])
+        is_resolved &= _is_resolved(
+            layer.inputs, (columns - ridge).relu() + LEAST_SHARE * inputs - ridge
+        )
     reciprocals = safe_reciprocal(sketch.diagonal + shift)
     return KroneckerInverse(
-        cost=cost, trust=TRUST, sizes=sizes, layers=layers, reciprocals=reciprocals
+        cost=cost,
+        trust=TRUST,
+        sizes=sizes,
+        layers=layers,
+        reciprocals=reciprocals,
+        is_resolved=is_resolved,
     )
+
+
+def _is_resolved(gram: Tensor, margin: Tensor) -> bool:
+    return gram.ndim == 2 and not torch.linalg.cholesky_ex(gram - margin.diag()).info
 
 
 def safe_reciprocal(diagonal: Tensor) -> Tensor:

@@ -14,11 +14,11 @@ from ...core.records import saved_as
 from ...data.shards import Ranks
 from ...kernels import native
 from ...kernels.heads import solve_triangles
-from ...method.cholesky import lower_gram, robust_cholesky
-from ...method.draws import inclusion_probabilities, systematic_draw
 from ...method.iterate import Iterate
+from ...method.numerics.cholesky import lower_gram, robust_cholesky
+from ...method.numerics.draws import inclusion_probabilities, systematic_draw
 from ..curvature import HeadCurvature
-from ..features import gather
+from ..features.dense import gather
 from .centred import (
     CentredInverse,
     class_coupling,

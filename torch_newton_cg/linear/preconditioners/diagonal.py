@@ -11,7 +11,7 @@ from ...core.protocols import Curvature
 from ...core.records import saved_as
 from ...method.iterate import Iterate
 from ..curvature import HeadCurvature
-from ..features import as_block
+from ..features.dense import as_block
 from .centred import (
     CentredInverse,
     class_coupling,

@@ -9,12 +9,12 @@ from numpy.random import Generator
 from torch import Tensor
 
 from ...core.protocols import Curvature, Sample
-from ...method.cholesky import lower_gram
-from ...method.draws import inclusion_probabilities, systematic_draw
 from ...method.iterate import Iterate
+from ...method.numerics.cholesky import lower_gram
+from ...method.numerics.draws import inclusion_probabilities, systematic_draw
 from ...method.system import InverseState
 from ..curvature import HeadCurvature
-from ..features import gather
+from ..features.dense import gather
 from .centred import cost_in_rows, curvature_floor, head_curvature, inflated
 from .diagonal import DiagonalInverse, diagonal_in_basis
 from .leading import leading_count, leading_flops, whiteners

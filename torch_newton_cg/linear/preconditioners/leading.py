@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from numpy.random import Generator
 from torch import Tensor
 
-from ...method.cholesky import robust_cholesky
+from ...method.numerics.cholesky import robust_cholesky
 from ..curvature import HeadCurvature
 
 # Limits on the directions, and on the elements of all outputs' matrices together.

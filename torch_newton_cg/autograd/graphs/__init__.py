@@ -1,0 +1,1 @@
+"""The curvature of a loss, from its autograd graph."""

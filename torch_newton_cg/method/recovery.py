@@ -1,0 +1,81 @@
+"""Leaving a point that turns out to be of no use: a step's end, or the start itself."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..core.protocols import Gradient
+from ..core.records import saved_as
+from ..core.report import Status, without_solve
+from ..core.vectors import norm
+from .abilities import SingleLayer
+from .iterate import Iterate
+from .parts.line_search import Trial
+from .state import LastStep, PartState, Progress, RunState, SampleSizes
+from .step import Step
+
+
+@saved_as("retreat")
+@dataclass(frozen=True)
+class Retreat(PartState):
+    x: Tensor | None = None  # The point before the first step that was tested only on a sample.
+
+    def after(self, at: Iterate, gradient: Gradient, trial: Trial) -> Retreat:
+        if trial.exact or gradient.size == at.size:
+            return Retreat()
+        return Retreat(at.x) if self.x is None else self
+
+    def is_needed(self, at: Iterate, gradient: Gradient) -> bool:
+        """Whether the loss has doubled since the start of the run, or has overflowed."""
+        first = at.progress.first_loss
+        if self.x is None or first is None:
+            return False
+        return not (gradient.loss <= first + abs(first) and math.isfinite(norm(gradient.value)))
+
+    def step(self, at: Iterate, gradient: Gradient) -> Step:
+        """Go back to `x`, and start again with all rows in the gradient."""
+        last = at.progress
+        assert self.x is not None
+        assert last.first_loss is not None
+        progress = Progress(iteration=last.iteration + 1, passes=at.passes)
+        report = without_solve(progress.iteration, last.first_loss, at.passes, Status.RUNNING)
+        report = replace(report, accepted=True, gradient_sample_size=gradient.size)
+        state = RunState([progress, SampleSizes(gradient_size=at.size)])
+        return Step(self.x, gradient.loss, state, report)
+
+
+def halfway_back(at: Iterate, gradient: Gradient) -> Step | None:
+    """Undo half of the last step if the gradient has overflowed at its end, as a sigmoid's can."""
+    last = at.state[LastStep]
+    if last.step is None or not math.isfinite(gradient.loss):
+        return None
+    if math.isfinite(norm(gradient.value)) or torch.equal(x := at.x - last.step / 2, at.x):
+        return None
+    progress = replace(at.progress, iteration=at.progress.iteration + 1, passes=at.passes)
+    report = without_solve(progress.iteration, gradient.loss, at.passes, Status.RUNNING)
+    state = at.state.updated(progress).updated(LastStep(step=last.step / 2, best_length=0.0))
+    return Step(
+        at.settled(x, was_tried=False), gradient.loss, state, replace(report, accepted=True)
+    )
+
+
+def fresh_start(at: Iterate, gradient: Gradient) -> Step | None:
+    """If a single layer's loss overflows, or its square would, begin again with zero weights."""
+    limit = math.sqrt(torch.finfo(at.x.dtype).max)
+    is_sound = gradient.loss < limit and norm(gradient.value) < limit
+    if is_sound or not isinstance(at.point, SingleLayer):
+        return None
+    if at.penalty.moves is not None or not at.max_step or not at.x.isfinite().all():
+        return None
+    x, loss = at.point.sound_start()
+    if not math.isfinite(loss) or loss >= gradient.loss or torch.equal(x, at.x):
+        return None
+    loss += at.penalty.value(x)
+    progress = Progress(iteration=at.progress.iteration + 1, passes=at.passes)
+    report = without_solve(progress.iteration, loss, at.passes, Status.RUNNING)
+    report = replace(report, accepted=True, loss_is_estimate=False)
+    return Step(x, gradient.loss, RunState([progress]), report)
