@@ -60,7 +60,7 @@ def physics(data_dir: Path) -> None:
 def curves(data_dir: Path) -> None:
     """Of 20 far starts, less any that overflow: how many end above the true parameters' loss."""
     for name, curve in CURVES.items():
-        short = starts = 0
+        short = starts = denied = 0
         for seed in range(100, 120):
             residuals, p = curve.residuals(seed), nn.Parameter(curve.far_start(seed))
             optimizer = NewtonCG([p])
@@ -72,8 +72,9 @@ def curves(data_dir: Path) -> None:
                 if optimizer.report.status is not Status.RUNNING:
                     break
             truth = residuals(p.new_tensor(curve.truth)).square().mean()
+            denied += optimizer.report.status is Status.NO_MINIMISER
             short += not optimizer.report.loss <= 1.001 * truth
-        print(f"  {name}: {short} of {starts} end short", flush=True)
+        print(f"  {name}: {short} of {starts} end short, {denied} with NO_MINIMISER", flush=True)
 
 
 if __name__ == "__main__":

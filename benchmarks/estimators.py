@@ -27,6 +27,7 @@ from torch_newton_cg.sklearn import NewtonCGClassifier, NewtonCGClassifierCV, Ne
 from . import workloads
 from .command import run_chosen, timed
 from .peers import TOLERANCES, as_arrays
+from .reference import checked_optimum
 
 FAMILY_ROWS, FOLD_ROWS = 100_000, 10_000
 Maker = Callable[..., Any]  # It takes `tol`, and returns an estimator.
@@ -49,6 +50,11 @@ class Contest:
         loss = self.loss_fn(outputs, y.double()[:, None] if len(weight) == 1 else y)
         return float(loss) + self.l2 / 2 * np.square(weight).sum() + self.l1 * np.abs(weight).sum()
 
+    def optimum(self, fitted: Any) -> float:
+        solution, y = np.c_[np.atleast_2d(fitted.coef_), fitted.intercept_], torch.tensor(self.y)
+        problem = self.X, y.double()[:, None] if len(solution) == 1 else y, self.loss_fn
+        return checked_optimum(*problem, solution, self.gap, self.l2, self.l1)
+
     def loosest(self, make: Maker, best: float, cap: float) -> tuple[float, float]:
         """The tolerance and its time, which is infinite if a run has exceeded `cap`."""
         step, tolerances = 0, [1.0, 0.3, 0.1, 0.03, *TOLERANCES]
@@ -68,7 +74,7 @@ class Contest:
         self, name: str, ours: Maker, peers: dict[str, Maker], tunes_ours: bool = False
     ) -> None:
         """We get `tol=gap`. With `tunes_ours`, also our loosest tolerance, as the peers do."""
-        best = self.objective(ours(tol=self.gap / 100).fit(self.X, self.y))
+        best = self.optimum(ours(tol=self.gap / 100).fit(self.X, self.y))
         entrants = {"ours": partial(ours, tol=self.gap)}
         own = timed(lambda: entrants["ours"]().fit(self.X, self.y))
         cap = max(6 * own, 0.1)
@@ -121,6 +127,16 @@ class Hinge:
         return self
 
 
+def _huber_threshold(X: np.ndarray, y: np.ndarray) -> float:
+    """`HuberRegressor` fits its threshold too. This is the one at its optimum."""
+    epsilon, delta = linear_model.HuberRegressor().epsilon, y.std()
+    for _ in range(8):
+        errors = y - NewtonCGRegressor("huber", alpha=0, delta=delta).fit(X, y).predict(X)
+        for _ in range(100):
+            delta = epsilon * np.sqrt(np.square(errors.clip(-delta, delta)).mean())
+    return delta
+
+
 def families(data_dir: Path) -> None:
     """Minutes of delay on 100,000 flights in float64, with a penalty of 1 / N, to a gap of 1e-6."""
     from glum import GeneralizedLinearRegressor, NegativeBinomialDistribution, TweedieDistribution
@@ -153,14 +169,12 @@ def families(data_dir: Path) -> None:
     contest = Contest(X, late, losses.NegativeBinomialLoss(), 1e-6, alpha)
     contest.race("negative binomial", ours, peers)
 
-    # scikit-learn's Huber regression fits its threshold too, so we take the one that it has found.
-    peer = linear_model.HuberRegressor(alpha=0, max_iter=1000, tol=1e-2 * FAMILY_ROWS)
-    seconds = timed(lambda: peer.fit(X, minutes))
-    ours = NewtonCGRegressor("huber", alpha=0, delta=peer.epsilon * peer.scale_, tol=1e-6)
-    own = timed(lambda: ours.fit(X, minutes))
-    contest = Contest(X, minutes, torch.nn.HuberLoss(delta=ours.delta), 0)
-    gap = contest.objective(peer) / contest.objective(ours) - 1
-    print(f"  huber: ours {own:.3g} s, HuberRegressor {seconds:.3g} s to a gap of only {gap:.0e}")
+    def huber(tol: float) -> Any:  # Its tolerance is on the gradient of the summed loss.
+        return linear_model.HuberRegressor(alpha=0, max_iter=1000, tol=tol * FAMILY_ROWS)
+
+    delta = _huber_threshold(X, minutes)
+    ours = partial(NewtonCGRegressor, "huber", alpha=0, delta=delta)
+    Contest(X, minutes, torch.nn.HuberLoss(delta=delta), 1e-6).race("huber", ours, {"lbfgs": huber})
 
     peers = {"liblinear": partial(svm.LinearSVC, dual=False, intercept_scaling=30, max_iter=10**4)}
     contest = Contest(X, np.where(minutes > 15, 1.0, -1.0), losses.SquaredHingeLoss(), 1e-6, alpha)
@@ -198,7 +212,8 @@ def multinomial_lasso(data_dir: Path) -> None:
     seconds = timed(
         lambda: peer.set_params(max_iter=math.ceil(6 * own / epoch)).fit(contest.X, contest.y)
     )
-    gap = contest.objective(peer) / contest.objective(ours) - 1
+    best = contest.optimum(ours.set_params(tol=contest.gap / 10).fit(contest.X, contest.y))
+    gap = contest.objective(peer) / best - 1
     print(f"  ours {own:.3g} s to {contest.gap:g}; saga's gap is {gap:.0e} after {seconds:.3g} s")
 
 
@@ -207,19 +222,19 @@ def folds(data_dir: Path) -> None:
     X, y = (part[:FOLD_ROWS] for part in as_arrays(workloads.resnet(data_dir)))
     splits = list(StratifiedKFold(5).split(X, y))
 
-    def objectives(search: Any) -> np.ndarray:
+    def objectives(search: Any, judge: Callable = Contest.objective) -> np.ndarray:
         found = []
         for (rows, _), path in zip(splits, search.coefs_paths_, strict=False):
             for c, solution in zip(search.Cs_, path[0], strict=True):
                 fitted = NewtonCGClassifier()
                 fitted.coef_, fitted.intercept_ = solution[:, :-1], solution[:, -1]
-                contest = Contest(X[rows], y[rows], F.cross_entropy, 0, 1 / c / len(rows))
-                found.append(contest.objective(fitted))
+                contest = Contest(X[rows], y[rows], F.cross_entropy, 1e-4, 1 / c / len(rows))
+                found.append(judge(contest, fitted))
         return np.array(found)
 
     ours = NewtonCGClassifierCV(cv=splits, tol=1e-4)
     own = timed(lambda: ours.fit(X, y))
-    best = objectives(NewtonCGClassifierCV(cv=splits[:1], tol=1e-6).fit(X, y))
+    best = objectives(NewtonCGClassifierCV(cv=splits[:1], tol=1e-6).fit(X, y), Contest.optimum)
     gap = (objectives(ours)[: len(best)] / best).max() - 1
     print(f"  ours {own:.3g} s, worst gap {gap:.0e}", flush=True)
     # The peers run one fold, without the last fit. Their folds share nothing.

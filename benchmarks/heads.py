@@ -11,12 +11,15 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
+import torch
+
 from torch_newton_cg import ConvergenceWarning, fit_path, parts
 
 from . import workloads
 from .command import run_chosen, timed
 from .peers import PEERS, Trace, as_arrays, logistic_regression, torch_lbfgs
 from .race import optimum, ours, warm_up
+from .reference import checked_optimum
 
 SWEEP_ROWS, SWEEP_DECAYS = 10_000, [10 ** (-1 - 4 * k / 19) for k in range(20)]
 ABLATION_PASSES = 150
@@ -54,16 +57,16 @@ def ablation(data_dir: Path) -> None:
         "+ variance rule": {"gradient_sample": parts.VarianceGradient()},
         "+ adaptive Hessian size": {"hessian_sample": parts.AdaptiveHessian(by_curvature=False)},
         "+ rows by curvature": {"hessian_sample": parts.AdaptiveHessian()},
+        "+ softmax's changed Hessian": {"curvature": "gauss-newton"},
+        "the default": None,
     }
     warnings.simplefilter("ignore", ConvergenceWarning)
     for name in ("pixels", "intents_weak", "a9a"):
         workload, options = workloads.WORKLOADS[name](data_dir), {}
         best = optimum(name, workload)
         for label, change in changes.items():
-            options |= change
-            run = ours(
-                workload, paper=True, max_passes=ABLATION_PASSES, max_iter=40, seed=0, **options
-            )
+            options = {} if change is None else options | change | {"paper": True}
+            run = ours(workload, max_passes=ABLATION_PASSES, max_iter=40, seed=0, **options)
             print(
                 f"{name} {label}: {run.seconds:.2f} s, {run.result.passes:.0f} passes, "
                 f"gap {run.objective / best - 1:.0e}",
@@ -79,13 +82,18 @@ def sweep(data_dir: Path) -> None:
 
     def path(tol: float) -> tuple[float, list[float]]:
         start = time.perf_counter()
-        data = base.features, base.targets
         fitted = fit_path(base.model(), base.loss_fn, data, weight_decays=SWEEP_DECAYS, tol=tol)
         seconds = time.perf_counter() - start
         pairs = zip(problems, fitted.parameters, strict=True)
         return seconds, [problem.objective(p["weight"], p["bias"]) for problem, p in pairs]
 
-    optima = path(1e-6)[1]
+    data = base.features, base.targets
+    tight = fit_path(base.model(), base.loss_fn, data, weight_decays=SWEEP_DECAYS).parameters
+    solutions = (torch.cat([p["weight"], p["bias"][:, None]], 1).numpy() for p in tight)
+    optima = [
+        checked_optimum(base.features.numpy(), base.targets, base.loss_fn, solution, 1e-4, decay)
+        for solution, decay in zip(solutions, SWEEP_DECAYS, strict=True)
+    ]
     seconds, values = sorted(path(1e-4) for _ in range(3))[1]
     gap = max(value / best - 1 for value, best in zip(values, optima, strict=True))
     print(f"fit_path: {seconds:.1f} s, worst gap {gap:.0e}", flush=True)

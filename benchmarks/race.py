@@ -20,7 +20,8 @@ import torch
 
 from torch_newton_cg import FitResult, fit
 
-from .peers import PEERS, Trace, applies
+from .peers import PEERS, Trace, applies, as_arrays
+from .reference import checked_optimum
 from .workloads import CACHE, WORKLOADS, Workload
 
 
@@ -51,11 +52,16 @@ def ours(workload: Workload, model: torch.nn.Linear | None = None, **options: ob
 
 
 def optimum(name: str, workload: Workload, start: torch.nn.Linear | None = None) -> float:
-    """From a fit a hundred times tighter than the race."""
+    """From a fit a hundred times tighter than the race, which another solver checks."""
     path = CACHE / f"{name}.optimum"
     if not path.exists():
         CACHE.mkdir(parents=True, exist_ok=True)
-        path.write_text(repr(ours(workload, start, tol=workload.gap / 100).objective))
+        model = ours(workload, start, tol=workload.gap / 100).model
+        solution = torch.cat([model.weight, model.bias[:, None]], 1).detach().numpy()
+        targets = workload.targets.double() if workload.outputs == 1 else workload.targets
+        problem = as_arrays(workload)[0], targets, workload.loss_fn
+        best = checked_optimum(*problem, solution, workload.gap, workload.weight_decay)
+        path.write_text(repr(float(best)))
     return float(path.read_text())
 
 
