@@ -71,7 +71,8 @@ def in_part(
     # The ray also carries some error in directions that the loss ignores.
     gauge = PreciseSystem(problem, problem.origin) if problem.loss_at_origin else system
     effect = ray.abs() * gauge.diagonal.abs().sqrt()
-    return growing & ~(effect < effect.max() / 1000)
+    growing &= ~(effect < effect.max() / 1000)
+    return growing if growing.any() else None
 
 
 def back_on_tail(problem: PreciseProblem, system: PreciseSystem, here: Value) -> Value | None:
