@@ -61,3 +61,10 @@ def test_folding_is_exact_for_a_lone_entry_and_for_equal_parts(shape):
     lone[77, -3] = 2.0
     for x in (lone, torch.ones(shape)):
         assert folded(x, layout).square().sum() == x.square().sum()
+
+
+def test_a_long_row_has_less_than_twice_adams_state():
+    p = torch.nn.Parameter(torch.randn(1, 30_000))
+    optimizer, p.grad = NewtonCG([p]), torch.randn_like(p)
+    optimizer.step()
+    assert sum(t.nbytes for t in optimizer.state[p].values() if torch.is_tensor(t)) < 4 * p.nbytes

@@ -79,11 +79,11 @@ def _ranks(rows: int, columns: int) -> tuple[int, int]:
     no more vectors than one gradient can determine.
 
     If room is short, the right basis comes first. It whitens a layer's inputs, which pays most. A
-    matrix with one row has only that basis.
+    matrix with one row has only that basis, and only if it is small: it is as large as the matrix.
     """
     most = RANK_IF_SMALL if rows * columns <= SMALL_MATRIX else RANK_IF_LARGE
     left, right = min(most, rows // 2, columns), min(most, columns // 2, rows)
-    while right and (left or rows == 1):
+    while right and (left or (rows == 1 and columns <= SMALL_MATRIX)):
         numbers = 2 * (left + right) * (rows + columns) + 2 * left * right
         if numbers <= ROTATION_ROOM * (rows * columns - 1):  # The rest is for the state's scalars.
             return left, right
