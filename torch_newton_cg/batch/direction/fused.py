@@ -43,7 +43,7 @@ class Fused:
             parts = slot.parts[:-1] if slot.schema.has_remainder else slot.parts
             tensors = slot.state["step"], slot.weights, slot.gradient, *parts
             pointers = list(map(Tensor.data_ptr, tensors))
-            if not all(pointers) and any(t.numel() and not t.data_ptr() for t in tensors):
+            if 0 in pointers and any(tensors[i].numel() for i, p in enumerate(pointers) if not p):
                 raise ValueError("A parameter, its gradient or its state has had its memory freed.")
             fields += layout.rows, layout.columns, *layout.ranks, layout.folds, *due_at(slot.step)
             fields += pointers + [0] * (_STATE_POINTERS - len(parts))
