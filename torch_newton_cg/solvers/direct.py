@@ -88,10 +88,8 @@ def minimise(
             ending = Ending.SOLVED
     assert system is not None
     may_diverge = ending is Ending.SOLVED and not problem.penalty.covers_weights
-    if may_diverge and (back := no_minimiser.back_on_tail(problem, system, here)):
-        step = (nearer := PreciseSystem(problem, back)).step(back)
-        if (diverging := no_minimiser.in_part(problem, nearer, back, step)) is not None:
-            return Ending.DIVERGING, _unbounded(back, step, diverging), steps
+    if may_diverge and (diverging := no_minimiser.after_solve(problem, system, here)) is not None:
+        return Ending.DIVERGING, _unbounded(here, step, diverging), steps
     whitening, gap = system.whitening, decrement / 2 + ROUNDING_SHARE * floor
     gap += whitening.null_doubt(here.x, here.gradient) if whitening else 0.0
     evidence = f"Newton's method in float64, with {'the whole Hessian' if factored else 'CG'},"
@@ -111,7 +109,7 @@ def _diverging(
             lambda x: problem.value(x).loss, here.x, here.loss, problem.penalty, 1e-30 * size
         )
     if decrement <= max(no_minimiser.TAIL_GAP, goal) * size and not problem.penalty.covers_weights:
-        return no_minimiser.in_part(problem, system, here, step)
+        return no_minimiser.in_part(problem, system, here)
     return None
 
 

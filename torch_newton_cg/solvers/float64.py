@@ -51,6 +51,10 @@ class PreciseProblem:
         return self.value(self._held)
 
     @functools.cached_property
+    def system_at_origin(self) -> PreciseSystem:
+        return PreciseSystem(self, self.origin)
+
+    @functools.cached_property
     def loss_at_origin(self) -> float:
         """It gives the size of the targets. 0 if it is not finite."""
         loss = abs(self.origin.loss)

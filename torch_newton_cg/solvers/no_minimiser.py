@@ -19,6 +19,7 @@ FAR = 1024.0  # The multiple of the parameters at which the loss must be gone.
 ROUNDS, GROWTH = 5, 16
 TAIL_GAP = 1e-6  # From this gap on, a Newton step may be all along an exponential tail.
 VANISHED = 1e-11  # A direction's curvature, as a share of that at the origin.
+MOST_TRIED = 4  # Single entries.
 
 
 def as_a_whole(
@@ -38,18 +39,17 @@ def as_a_whole(
     return ray != 0 if near / 100 < further < near else None
 
 
-def in_part(
-    problem: PreciseProblem, system: PreciseSystem, here: Value, step: Tensor
-) -> Tensor | None:
+def in_part(problem: PreciseProblem, system: PreciseSystem, here: Value) -> Tensor | None:
     """Some rows' losses fall forever while the others' stay, as under quasi-separation.
 
     Near the infimum a few Newton steps settle the other rows, so the next points along that tail.
     We follow it outwards. Each round ends with a step that takes back any move of the other rows.
     """
+    first = -dot(step := system.step(here), here.gradient)
     for _ in range(3):
         step = system.step(here := problem.value(here.x + step))
         decrement, floor = -dot(step, here.gradient), system.round_off(here.x, here.loss)[0]
-        if not decrement > 1000 * floor + EPS * abs(here.loss):
+        if not 1000 * floor + EPS * abs(here.loss) < decrement < 2 * first:
             return None
     # At four steps, the slope of a parabola has turned and that of a hinge is zero.
     if not dot(step, problem.value(here.x + 4 * step).gradient) < -decrement / 1000:
@@ -69,16 +69,43 @@ def in_part(
     if not all(_is_convex(problem, here, -way) for way in ways_back):
         return None
     # The ray also carries some error in directions that the loss ignores.
-    gauge = PreciseSystem(problem, problem.origin) if problem.loss_at_origin else system
+    gauge = problem.system_at_origin if problem.loss_at_origin else system
     effect = ray.abs() * gauge.diagonal.abs().sqrt()
     growing &= ~(effect < effect.max() / 1000)
     return growing if growing.any() else None
 
 
-def back_on_tail(problem: PreciseProblem, system: PreciseSystem, here: Value) -> Value | None:
-    """A run may go so far along a tail that round-off hides it. Return to where it shows."""
+def after_solve(problem: PreciseProblem, system: PreciseSystem, here: Value) -> Tensor | None:
+    """A run may go so far along a tail that the round-off of the other rows hides it."""
+    growing = None
+    if back := _back_on_tail(problem, system, here):
+        growing = in_part(problem, PreciseSystem(problem, back), back)
+    return _alone(problem, system, here) if growing is None else growing
+
+
+def _alone(problem: PreciseProblem, system: PreciseSystem, here: Value) -> Tensor | None:
+    """Single entries, such as a rare category's weight. Their slopes are exact on any tail.
+
+    There an entry's own Newton step is a fair share of it, or its slope is far below round-off.
+    """
+    pulls = problem.penalty.unpenalised(-here.gradient * here.x)
+    is_long = FAR * pulls > system.diagonal * here.x.square()
+    is_suspect = (pulls > 0) & (is_long | (pulls < EPS * abs(here.loss) / FAR**2))
+    growing = torch.zeros_like(is_suspect)
+    for entry in is_suspect.nonzero()[:MOST_TRIED]:
+        ray = torch.zeros_like(here.x).index_copy_(0, entry, here.x[entry])
+        near, far = (dot(ray, problem.value(here.x + t * ray).gradient) for t in (1, FAR))
+        fades = near < 0 and min(near / 2, -(EPS**4)) <= far <= 0
+        # An entry that the loss ignores has such slopes too, from round-off.
+        matters = fades and problem.value(here.x - ray).loss - here.loss > TAIL_GAP * abs(here.loss)
+        growing[entry] = matters and _is_convex(problem, here, -ray)
+    return growing if growing.any() else None
+
+
+def _back_on_tail(problem: PreciseProblem, system: PreciseSystem, here: Value) -> Value | None:
+    """Return to where a tail shows."""
     origin = problem.origin
-    first = PreciseSystem(problem, origin) if system.whitening and origin.loss < math.inf else None
+    first = problem.system_at_origin if system.whitening and origin.loss < math.inf else None
     noise = system.round_off(here.x, here.loss)[1] / (abs(here.loss) or 1.0)
     if not (first and first.whitening and noise < TAIL_GAP):
         return None

@@ -54,8 +54,7 @@ class Whitening:
         basis = torch.ones_like(shift).diag() if moves is None else _unit_vectors(moves)
         matrix = dense(None if moves is None else basis).nan_to_num(0.0, 0.0, 0.0)
         own = basis @ matrix.diagonal().abs()
-        shift = shift + noise / EPS * (own < 1000 * noise)
-        diagonal = own + shift
+        diagonal, shift = own + shift, shift + noise / EPS * (own < 1000 * noise)
         if moves is None:  # Most matrices need only Cholesky's factor.
             factor, failed = torch.linalg.cholesky_ex(matrix + shift.diag())
             root = torch.linalg.solve_triangular(factor.T, basis, upper=True)
@@ -63,7 +62,7 @@ class Whitening:
                 return cls(root, diagonal, root[:, :0], precision)
 
         floor = precision**2 * diagonal
-        whole_shift = torch.where(diagonal > 0, shift + floor, torch.where(flat > 0, flat, 1.0))
+        whole_shift = torch.where(own + shift > 0, shift + floor, torch.where(flat > 0, flat, 1.0))
         for round_number in range(MAX_ROUNDS):
             if round_number:
                 matrix = dense(basis).nan_to_num(0.0, 0.0, 0.0)
