@@ -100,6 +100,17 @@ def test_a_penalty_that_reaches_nothing_is_named(penalty):
         fit(Scores(), BCE, make_problem("binary").data, **{penalty: 1.0})
 
 
+def test_an_option_of_the_batch_step_is_named():
+    with pytest.warns(UserWarning, match="Only the batch step reads betas and eps"):
+        fit(nn.Linear(8, 1).double(), BCE, make_problem("binary").data, betas=(0.5, 0.9), eps=1e-8)
+
+
+def test_a_bias_that_grows_alone_gets_its_own_remedy():
+    data = torch.randn(50, 3), torch.ones(50, 1)
+    with pytest.warns(ConvergenceWarning, match="penalize_bias=True"):
+        fit(nn.Linear(3, 1), BCE, data, weight_decay=0.1)
+
+
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
 def test_a_check_that_cannot_run_is_named():
     problem = make_problem("binary")

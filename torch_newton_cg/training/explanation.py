@@ -40,4 +40,6 @@ def names_of(entries: list[int], parameters: dict[str, Tensor]) -> list[str]:
 
 def evidence_for(status: Status, evidence: str, names: list[str]) -> str:
     budgets = Status.MAX_ITER, Status.MAX_PASSES
+    if names and all(name.endswith("bias") for name in names):
+        evidence += " weight_decay covers a bias only with penalize_bias=True."
     return "" if status in budgets else f"{evidence} {growing(names)}".strip()

@@ -69,6 +69,11 @@ class Run:
                 "into the model, or freeze them.",
                 stacklevel=3,
             )
+        if unused := [name for name in ("betas", "eps", "rate") if name in options]:
+            warnings.warn(
+                f"Only the batch step reads {' and '.join(unused)}, and this is a Newton-CG fit.",
+                stacklevel=3,
+            )
         penalised = [p for p in trained if penalize_bias or p.ndim > 1]
         free = [p for p in trained if not penalize_bias and p.ndim <= 1]
         groups: list[dict[str, Any]] = [{"params": penalised}, {"params": free}]
