@@ -6,10 +6,11 @@ import pytest
 
 from tests.harsh import draw, draw_estimator, draw_family, draw_wide
 from torch_newton_cg import Status
+from torch_newton_cg.linear import check_triggers
 
 CASES = int(os.environ.get("HARSH_CASES", 150))
 # Each of these once ended with a false status.
-HARD_SEEDS = [343, 1755, 1813, 1983, 2444, 2770, 3095, 3423, 4032]
+HARD_SEEDS = [343, 1470, 1755, 1813, 1983, 2444, 2770, 3095, 3423, 4032]
 
 
 def ending(seed, draw=draw):
@@ -36,13 +37,23 @@ def test_no_status_of_a_wide_model_through_autograd_is_false(seed):
     ending(seed, draw_wide)
 
 
+@pytest.mark.parametrize("seed", [4975, *range(CASES // 5)])
+def test_no_status_is_false_with_only_the_checks_that_large_heads_get(seed, monkeypatch):
+    monkeypatch.setattr(check_triggers, "FEW_NUMBERS", 0)
+    ending(seed)
+
+
 @pytest.mark.parametrize("seed", HARD_SEEDS)
 def test_hard_draws_converge(seed):
     assert ending(seed)[1] is Status.CONVERGED
 
 
 @pytest.mark.parametrize(
-    ("draw", "seed"), [(draw, 8809), (draw_estimator, 120), (draw_estimator, 600)]
+    ("draw", "seed"),
+    [
+        (draw, 8809),
+        *((draw_estimator, seed) for seed in (120, 600, 2980, 3150, 9480, 13860, 19630)),
+    ],
 )
 def test_hard_draws_with_a_few_separable_rows_have_no_minimiser(draw, seed):
     assert ending(seed, draw)[1] is Status.NO_MINIMISER

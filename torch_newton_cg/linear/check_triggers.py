@@ -63,9 +63,7 @@ def doubt(estimate: Estimate, x: Tensor, moves: Tensor | None) -> str | None:
     if _has_heavy_rows(head, ridge):
         return "some rows are far larger than the others"
     inverse = estimate.inverse
-    is_factored = (
-        isinstance(inverse, CentredInverse) and inverse.trust > 0 and inverse.mixes_features
-    )
+    is_factored = isinstance(inverse, CentredInverse) and inverse.mixes_features
     hidden = max(HIDDEN_ULPS * eps, HIDDEN_FROM_SAMPLES if is_factored else HIDDEN_FROM_CG)
     return (
         "some columns all but cancel" if _has_weak_direction(head, squares, ridge, hidden) else None

@@ -56,14 +56,6 @@ class HeadCurvature:
         return leverage if self.rows is None else leverage[self.rows]
 
     @functools.cached_property
-    def traces(self) -> Tensor:
-        """The trace of each output's diagonal block of the Hessian."""
-        norms = self.head.square_norms
-        return self.head.ranks.sum(
-            self.row_diagonals @ (norms if self.rows is None else norms[self.rows])
-        )
-
-    @functools.cached_property
     def outputs_alike(self) -> bool:
         """Whether all outputs can share one block, as they can at the start of a fit."""
         head = self.head

@@ -19,8 +19,6 @@ from .features.dense import Features, gather
 
 # Column statistics affect only the curvature and the sampling, so a subset of the rows is enough.
 STATISTICS_ROWS = 4096
-# A column counts as a rare feature if its largest square exceeds its mean square by this factor.
-RARE_COLUMN_RATIO = 36
 # A column is constant if its standard deviation is within this many ulps of its mean.
 CONSTANT_ULPS = 64
 MOVES_NUMBERS = 2**21  # The logits' moves along a whole basis come so many at a time.
@@ -167,12 +165,6 @@ class Head:
             )
         return norms
 
-    @functools.cached_property
-    def typical_square_norm(self) -> float:
-        """The median squared norm of this rank's nonzero rows, from a subset of them."""
-        some = self.square_norms[:: self.shard.length // STATISTICS_ROWS + 1]
-        return float(some[some > 0].median()) if some.any() else 0.0
-
     def spaced_rows(self, least: int) -> tuple[Tensor | None, float]:
         """Evenly spaced rows of this rank, and the number of such rows on all ranks."""
         stride = max(self.shard.total // max(least, STATISTICS_ROWS), 1)
@@ -215,16 +207,12 @@ class Head:
     @functools.cached_property
     def peak_metric(self) -> Tensor:
         """Like `metric`, for a single row that holds each column's most extreme value."""
-        peaks = self._peaks
-        return self._as_curvature(torch.where(peaks > 0, peaks, peaks.median()))
-
-    @functools.cached_property
-    def _peaks(self) -> Tensor:
         peaks = self.like.new_zeros(self.width)
         if not self.features.sparse:
             for _, block in self.features.blocks(self._some_rows[0]):
                 peaks = torch.maximum(peaks, block.squared(self.moments[0]).dense().amax(0))
-        return self.ranks.sum(peaks) / self.ranks.count
+        peaks = self.ranks.sum(peaks) / self.ranks.count
+        return self._as_curvature(torch.where(peaks > 0, peaks, peaks.median()))
 
     @functools.cached_property
     def typical_curvature(self) -> Tensor:
@@ -243,10 +231,6 @@ class Head:
     def leverage(self) -> Tensor:
         """Each row's squared norm in standardised columns: large where it holds a rare feature."""
         centre, spread = self.moments
-        if ((self._peaks > 0) & (self._peaks <= RARE_COLUMN_RATIO * spread)).all():
-            # No feature is rare, so the rescaled norms are as good, and they save a pass.
-            scores = self.square_norms * (self.width / (spread + centre * centre).sum())
-            return scores.add_(1).clamp_(max=self.shard.total)
         spread = spread + self.constant_squares
         inverse = spread.clamp(min=math.sqrt(torch.finfo(spread.dtype).tiny)).reciprocal()[None]
         scores = self.like.new_empty(self.shard.length)

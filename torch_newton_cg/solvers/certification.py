@@ -29,7 +29,7 @@ from ..method.state import Progress, RunState
 from ..method.step import Ending, Solution, Step
 from ..method.system import System
 from . import no_minimiser
-from .direct import FEW_PARAMETERS, minimise
+from .direct import CHEAP_PARAMETERS, minimise
 from .float64 import PreciseProblem, Value
 
 # CONVERGED promises a gap within 10 times `tol`. Our own measure of it gets a margin.
@@ -121,7 +121,7 @@ def _by_bound(
         if gap <= ALLOWED_GAP * at.tol:
             evidence = f"The L2 penalty bounds the gap by {gap:.0e}, from a gradient in float64."
             return Verdict(Status.CONVERGED, evidence, gap)
-        if system is None or len(here.x) <= FEW_PARAMETERS:
+        if system is None or len(here.x) <= CHEAP_PARAMETERS:
             break
         solve = system.solve(at, converted(here.gradient, at.x), CHECK_RESIDUAL)
         here, last = problem.value(here.x + converted(solve.solution, here.x)), bound

@@ -23,7 +23,7 @@ from . import no_minimiser
 from .float64 import ROUNDING_SHARE, PreciseProblem, PreciseSystem, Value
 
 # A solve takes at most this many steps, or the second number if it has few parameters.
-MAX_STEPS, MAX_CHEAP_STEPS, FEW_PARAMETERS = 25, 100, 100
+MAX_STEPS, MAX_CHEAP_STEPS, CHEAP_PARAMETERS = 25, 100, 100
 MAX_TRIALS = 120
 # The solve ends at this share of `tol`. A factored solve is cheap to continue, and goes on to the
 # second gap: a huge row can hold the decrement down for many steps, and then let go.
@@ -62,7 +62,7 @@ def minimise(
     """How it has ended, where, and after how many steps."""
     factored = problem.objective.can_factor
     goal = min(SHARE_OF_TOL * tol, FACTORED_GAP if factored else math.inf)
-    most_steps = min(most_steps, MAX_CHEAP_STEPS if len(here.x) <= FEW_PARAMETERS else MAX_STEPS)
+    most_steps = min(most_steps, MAX_CHEAP_STEPS if len(here.x) <= CHEAP_PARAMETERS else MAX_STEPS)
     ending, last, steps, system = Ending.SLOW, math.inf, 0, None
     may_reuse = False
     while ending is Ending.SLOW and steps < most_steps:
@@ -76,7 +76,7 @@ def minimise(
         if not (is_small or last / 2 <= decrement <= noise or abs(here.loss) <= floor):
             found, has_flattened = _search(problem, here, step, noise)
             if not has_flattened:
-                ending = _failure(system, found, step, decrement, noise)
+                ending = Ending.KINK if decrement > CLEAR_OF_NOISE * noise else Ending.SOLVED
             elif steps % KINK_TEST_EVERY == 0 and _has_jump(problem, here, found, decrement, noise):
                 ending = Ending.KINK
             # A step that gains more than its forecast has left some of the curvature behind.
@@ -86,7 +86,7 @@ def minimise(
             here, last, may_reuse = better, math.inf, False
         else:
             ending = Ending.SOLVED
-    assert system is not None
+    assert system is not None and step is not None
     may_diverge = ending is Ending.SOLVED and not problem.penalty.covers_weights
     if may_diverge and (diverging := no_minimiser.after_solve(problem, system, here)) is not None:
         return Ending.DIVERGING, _unbounded(here, step, diverging), steps
@@ -111,16 +111,6 @@ def _diverging(
     if decrement <= max(no_minimiser.TAIL_GAP, goal) * size and not problem.penalty.covers_weights:
         return no_minimiser.in_part(problem, system, here)
     return None
-
-
-def _failure(
-    system: PreciseSystem, here: Value, step: Tensor, decrement: float, noise: float
-) -> Ending:
-    """Why a search has failed. A step that reaches far out may have met only round-off."""
-    if decrement <= CLEAR_OF_NOISE * noise:
-        return Ending.SOLVED
-    far_noise = system.round_off(here.x + step, here.loss)[1]
-    return Ending.KINK if decrement > CLEAR_OF_NOISE * far_noise else Ending.STUCK
 
 
 def _has_jump(

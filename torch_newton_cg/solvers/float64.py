@@ -36,7 +36,6 @@ class PreciseProblem:
         self.objective, self.penalty = objective, at.penalty.converted(objective.like)
         self.data_eps = torch.finfo(at.x.dtype).eps  # The data has the parameters' dtype.
         self._held = at.x - at.penalty.masked(at.x)
-        self.peaks = torch.zeros_like(self.penalty.l2)  # Of the Hessian's diagonal, so far.
 
     @classmethod
     def at(cls, at: Iterate) -> PreciseProblem:
@@ -80,17 +79,15 @@ class PreciseSystem:
         if problem.objective.can_factor:
             # An entry with no curvature at all gets as much as makes its step remove the loss.
             flat = here.gradient.square() / (abs(here.loss) or 1.0)
-            shift = l2.add(problem.peaks, alpha=EPS**2)  # Or a vanished tail would get any step.
             noise = without_effect(here.x, here.loss, here.gradient)
-            self.whitening = Whitening.of(self.hessian.dense, shift, flat, moves, eps, noise)
+            self.whitening = Whitening.of(self.hessian.dense, l2, flat, moves, eps, noise)
             self.diagonal = self.whitening.diagonal
-            problem.peaks = problem.peaks.maximum(self.diagonal)
         else:
             self.diagonal, self._inverse = self.hessian.preconditioner(l2, eps)
 
     def step(self, value: Value) -> Tensor:
         if self.whitening:
-            return self.whitening.newton_step(value.gradient, value.loss)
+            return self.whitening.newton_step(value.gradient)
         penalty = self.problem.penalty
         return conjugate_gradient(
             lambda vector: penalty.added_to(self.hessian.times(vector), vector),

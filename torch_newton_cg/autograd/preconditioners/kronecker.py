@@ -118,4 +118,4 @@ def shifted_inverse(factor: Tensor, shift: Tensor | float) -> Tensor:
         return diagonal.reciprocal()
     matrix = factor.clone()
     matrix.diagonal().copy_(diagonal)
-    return torch.cholesky_inverse(robust_cholesky(matrix)[0])
+    return torch.cholesky_inverse(robust_cholesky(matrix))

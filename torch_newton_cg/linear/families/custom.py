@@ -87,7 +87,7 @@ class UserLoss:
 
 @dataclass(frozen=True)
 class CustomLoss(RowLoss):
-    """Where the loss is not convex, its negative curvature counts as zero."""
+    """If each output has a term of its own, any negative curvature counts as zero."""
 
     targets: Tensor
     user: UserLoss
@@ -123,24 +123,10 @@ class CustomLoss(RowLoss):
         units = z.new_ones(len(z)).diag()
         matrices = torch.stack([bend(unit[:, None].expand_as(z)) for unit in units])
         matrices = matrices.nan_to_num_(0.0, 0.0, 0.0)
-        return FullHessians((matrices if self.keeps_signs else _convex(matrices)) * self.scale)
+        return FullHessians(matrices * self.scale)
 
     def slope_bound(self, outputs: int, largest_logit: float) -> float:
         return math.inf
 
     def typical_curvature(self, z: Tensor) -> Tensor:
         return (self.scale * self.traits.curvature).expand_as(z)
-
-
-def _convex(matrices: Tensor) -> Tensor:
-    """The matrices (K, K, m) with their negative eigenvalues set to zero."""
-    by_row = matrices.permute(2, 0, 1)
-    limits = torch.finfo(matrices.dtype)
-    # Well fitted rows have curvatures so small that round-off decides their signs.
-    slack = limits.eps**0.5 * by_row.abs().amax((1, 2)) + limits.tiny
-    padded = by_row + torch.diag_embed(slack[:, None].expand(-1, len(matrices)))
-    wrong = torch.linalg.cholesky_ex(padded).info > 0
-    if wrong.any():
-        values, vectors = torch.linalg.eigh(by_row[wrong])
-        by_row[wrong] = vectors * values.clamp(min=0)[:, None] @ vectors.mT
-    return matrices

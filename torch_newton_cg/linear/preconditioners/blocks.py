@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -26,7 +27,6 @@ from .centred import (
     curvature_floor,
     head_curvature,
     inflated,
-    trust,
 )
 
 # A few rows per feature give a covariance that is good enough to precondition with. Small problems
@@ -37,7 +37,7 @@ FEWER_ROWS = 1.4  # Per feature, if each output has a block. Those are only roug
 FLOAT64_FLOPS = 1e9
 # Triangular solves are bound by memory: each entry takes as long as this many operations.
 SOLVE_FLOPS = 15
-TRUST = 0.1  # See `Inverse.trust`.
+TRUST = 0.1  # See `Inverse.trust`. With no penalty it is lower, since jitter may hide a direction.
 
 
 @saved_as("blocks")
@@ -101,10 +101,10 @@ class Blocks:
             grams[k] = lower_gram(matrix.mul_(weights.sqrt()[:, None]))
         if bias_shift is not None:
             centres, masses = _recentre(grams, centres, masses, bias_shift[:count], head.ranks)
-        factors, overstated = _factor(grams, weight_shift[:count], head.ranks)
+        factors = _factor(grams, weight_shift[:count], head.ranks)
         return BlockInverse(
             cost=cost_in_rows(flops, curvature, SOLVE_FLOPS * head.outputs * head.width**2),
-            trust=trust(TRUST, curvature, overstated),
+            trust=TRUST if at.penalty.covers_weights else TRUST * math.sqrt(at.eps),
             outputs=head.outputs,
             centres=centres if head.trains_bias else None,
             bias_curvature=masses if head.trains_bias else None,
@@ -114,18 +114,14 @@ class Blocks:
         )
 
 
-def _factor(grams: Tensor, shift: Tensor, ranks: Ranks) -> tuple[Tensor, float]:
-    """Factor `grams`, summed over ranks, plus `shift`. Also return the largest jitter / shift."""
-    overstated = 0.0
+def _factor(grams: Tensor, shift: Tensor, ranks: Ranks) -> Tensor:
+    """Factor `grams`, summed over ranks, plus `shift`."""
 
     def factor(part: Tensor, span: slice) -> Tensor:
-        nonlocal overstated
         part.diagonal(dim1=1, dim2=2).add_(shift[span])
-        factors, jitter = robust_cholesky(part)
-        overstated = float((jitter / shift[span]).max())
-        return factors.mT  # They are stored by column.
+        return robust_cholesky(part).mT  # They are stored by column.
 
-    return ranks.share_out(grams, factor).mT, ranks.max(overstated)
+    return ranks.share_out(grams, factor).mT
 
 
 def _recentre(

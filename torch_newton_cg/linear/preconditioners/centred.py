@@ -21,17 +21,12 @@ from ..curvature import HeadCurvature
 FREE_FLOPS = 5e7
 # Reading a row takes as long as multiplying it for this many outputs.
 READING_OUTPUTS = 4
-# An operation in a Hessian product takes this many times as long as one in a build.
-THIN_SLOWDOWN = 1.0
 # Correlations between classes are scaled down by this factor, since they vary between features and
 # the penalty has none. With more classes than this they are too noisy and too expensive.
 COUPLING, MAX_COUPLED_CLASSES = 0.7, 256
 # With several outputs the blocks are only rough estimates. Multiplying the penalty by this factor
 # keeps their errors from spreading out the cluster of eigenvalues that the penalty dominates.
 PENALTY_INFLATION = 6
-# Outliers are suspected once the rows' curvature-weighted mean squared norm is this many times the
-# median squared norm.
-ORDINARY_SPREAD = 3
 # Along softmax's flat direction, a residual of up to this many ulps is treated as round-off.
 FLAT_ULPS = 16
 
@@ -48,7 +43,7 @@ def head_curvature(curvature: Curvature, name: str) -> HeadCurvature:
 def cost_in_rows(flops: float, curvature: HeadCurvature, solve_flops: float = 0.0) -> float:
     """Convert `flops` to the rows of Hessian products that CG handles in the same time."""
     head = curvature.head
-    product = THIN_SLOWDOWN * 4 * head.width * (head.outputs + READING_OUTPUTS)
+    product = 4 * head.width * (head.outputs + READING_OUTPUTS)
     per_row = product / curvature.speed + head.ranks.count * solve_flops / curvature.size
     return 0.0 if flops <= FREE_FLOPS else flops / per_row
 
@@ -77,19 +72,6 @@ def class_coupling(curvature: HeadCurvature, like: Tensor) -> Tensor | None:
     flat = root / root.norm()  # The correlations are singular along it.
     correlations = torch.outer(flat, flat) - products / root / root[:, None]
     return torch.linalg.inv(COUPLING * correlations + torch.ones_like(root).diag()).to(like)
-
-
-def trust(base: float, curvature: HeadCurvature, overstated: float = 1.0) -> float:
-    """Lower the tolerance `base` if M may overestimate the Hessian, which shrinks residuals.
-
-    A row with a very large norm causes that: M spreads its curvature from one direction over many.
-    """
-    head = curvature.head
-    ordinary = head.ranks.sum(head.typical_square_norm * curvature.masses[:, 0])
-    spread = float((curvature.traces / ordinary).nan_to_num(posinf=0.0).max()) / ORDINARY_SPREAD
-    return base / math.sqrt(
-        min(max(overstated, spread * spread, 1.0), 0.1 / torch.finfo(head.like.dtype).eps)
-    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,7 +18,6 @@ from .centred import (
     curvature_floor,
     head_curvature,
     inflated,
-    trust,
 )
 
 BUILD_PRODUCTS = 8  # A build takes as long as 2 products, but a newer diagonal is little better.
@@ -58,11 +57,11 @@ class Diagonal:
     def build(self, curvature: Curvature, shift: Tensor, at: Iterate) -> DiagonalInverse:
         curvature = head_curvature(curvature, "Diagonal")
         shift = inflated(shift, curvature, at)
-        return diagonal_in_basis(curvature, shift, None, BUILD_PRODUCTS * curvature.size, TRUST)
+        return diagonal_in_basis(curvature, shift, None, BUILD_PRODUCTS * curvature.size)
 
 
 def diagonal_in_basis(
-    curvature: HeadCurvature, shift: Tensor, basis: Tensor | None, cost: float, base_trust: float
+    curvature: HeadCurvature, shift: Tensor, basis: Tensor | None, cost: float
 ) -> DiagonalInverse:
     """Each output's curvature-weighted variance along each column of `basis`, or each feature."""
     head = curvature.head
@@ -93,7 +92,7 @@ def diagonal_in_basis(
     second += weight_shift if basis is None else weight_shift @ basis.square()
     return DiagonalInverse(
         cost=cost,
-        trust=trust(base_trust, curvature),
+        trust=TRUST,
         outputs=head.outputs,
         centres=centres,
         bias_curvature=masses,

@@ -27,7 +27,6 @@ EIGH_FLOPS = 14
 # The basis goes stale more slowly than the diagonals in it, so it is reused until CG has spent this
 # many times its cost.
 BASIS_LIFE = 4
-TRUST = 0.05  # See `Inverse.trust`.
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,7 @@ class Eigenbasis:
             basis, age = last.basis, last.age + state.rows_spent
         if basis is None or age >= BASIS_LIFE * basis_cost:
             basis, age = _eigenvectors(curvature, floor, at.rng), 0.0
-        inverse = diagonal_in_basis(_fewer_rows(curvature, at.rng), shift, basis, cost, TRUST)
+        inverse = diagonal_in_basis(_fewer_rows(curvature, at.rng), shift, basis, cost)
         inverse = replace(inverse, age=age)
         if curvature.outputs_alike:
             return inverse

@@ -47,7 +47,7 @@ def whiteners(
     scale = grams.diagonal(dim1=1, dim2=2).rsqrt()
     identity = torch.ones_like(scale[0]).diag()
     correlations = grams.mul_(scale[:, None]).mul_(scale[..., None]).lerp_(identity, SHRINKAGE)
-    return torch.linalg.solve_triangular(robust_cholesky(correlations)[0], identity, upper=False)
+    return torch.linalg.solve_triangular(robust_cholesky(correlations), identity, upper=False)
 
 
 def _grams(

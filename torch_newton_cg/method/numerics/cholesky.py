@@ -19,8 +19,8 @@ def lower_gram(matrix: Tensor) -> Tensor:
     return gram
 
 
-def robust_cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the Cholesky factors, and the jitter that had to be added to the diagonals.
+def robust_cholesky(matrices: Tensor) -> Tensor:
+    """The Cholesky factors, with as much jitter added to the diagonals as they need.
 
     The jitter is relative to each diagonal entry, so it does not depend on the columns' units. Only
     the lower triangles are used, and `matrices` is overwritten.
@@ -33,6 +33,6 @@ def robust_cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:
         diagonal.copy_(original * (1 + jitter))
         factors, failed = torch.linalg.cholesky_ex(matrices)
         if not failed.any():
-            return factors, jitter * original
+            return factors
         jitter *= JITTER_GROWTH
-    return torch.diag_embed(original.sqrt()), original
+    return torch.diag_embed(original.sqrt())

@@ -81,13 +81,9 @@ class Whitening:
         basis = basis[:, ~is_null] * (1 - shares[~is_null]).rsqrt()  # Without the floor.
         return cls(basis, diagonal, null, precision)
 
-    def newton_step(self, gradient: Tensor, loss: float) -> Tensor:
-        """Along a null direction the slope is round-off too, unless it is far too large."""
-        step = (self.basis @ (gradient @ self.basis)).neg_()
-        if not self.null.numel():
-            return step
-        slopes = gradient @ self.null
-        return step - self.null @ (slopes * (slopes.square() * self.precision > abs(loss)))
+    def newton_step(self, gradient: Tensor) -> Tensor:
+        """It leaves out the null directions."""
+        return (self.basis @ (gradient @ self.basis)).neg_()
 
     def null_step(self, gradient: Tensor, loss: float) -> Tensor | None:
         """None if the slopes along the null directions are no more than round-off gives."""

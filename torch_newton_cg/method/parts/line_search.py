@@ -116,8 +116,6 @@ class Armijo:
             change=change,
             exact=exact,
             best_length=best,
-            # A minimum beyond the full Newton step shows that the curvature fell along the step.
-            curvature_left=best**-2 if exact and best > 1 and -slope > 30 * round_off else 1.0,
             noise=noise,
         )
 

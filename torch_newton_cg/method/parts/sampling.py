@@ -26,8 +26,8 @@ LARGEST_GRADIENT_SHARE = 0.25
 BUDGET_RESERVE = 2
 
 # A Hessian sample starts with one row per parameter, capped at a quarter of the data. Whatever the
-# cap, it has this many rows and at most this many parameters per row, or the step would overfit it.
-SMALLEST_HESSIAN, MOST_PARAMETERS_PER_ROW = 3000, 20
+# cap, it has this many rows, or the step would overfit it.
+SMALLEST_HESSIAN = 3000
 # Below the first share of the gradient's sample, a Hessian sample saves too little time to be worth
 # its error. Above the second share of the data, all rows are used.
 SMALLEST_HESSIAN_SHARE, LARGEST_HESSIAN_SHARE = 1 / 32, 0.7
@@ -212,7 +212,6 @@ class AdaptiveHessian:
             size_from_bound(1.0, eta, 2 * n, self.delta),
             SMALLEST_HESSIAN,
             min(n, at.size / 4),
-            n / MOST_PARAMETERS_PER_ROW,
             SMALLEST_HESSIAN_SHARE * gradient.size,
             growth * last.hessian_size,
         )

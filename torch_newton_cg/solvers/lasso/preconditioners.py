@@ -31,7 +31,7 @@ def inverse_on(matrix: Tensor, free: Tensor) -> Operator:
     places = free.nonzero()[:, 0]
     if not len(places):
         return torch.zeros_like
-    factor = robust_cholesky(matrix.index_select(0, places).index_select(1, places))[0]
+    factor = robust_cholesky(matrix.index_select(0, places).index_select(1, places))
 
     def solve(right: Tensor) -> Tensor:
         half = torch.linalg.solve_triangular(factor, right[places, None].to(factor), upper=False)
