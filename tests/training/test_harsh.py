@@ -32,7 +32,7 @@ def test_no_status_is_false_and_nearly_all_converge(draw):
         assert statuses.count(Status.CONVERGED) >= 0.95 * len(statuses)
 
 
-@pytest.mark.parametrize("seed", range(CASES // 20))
+@pytest.mark.parametrize("seed", [158, *range(CASES // 20)])
 def test_no_status_of_a_wide_model_through_autograd_is_false(seed):
     ending(seed, draw_wide)
 
@@ -57,6 +57,11 @@ def test_hard_draws_converge(seed):
 )
 def test_hard_draws_with_a_few_separable_rows_have_no_minimiser(draw, seed):
     assert ending(seed, draw)[1] is Status.NO_MINIMISER
+
+
+@pytest.mark.parametrize("seed", [1870, 3235, 4384])
+def test_a_straight_slope_is_no_tail(seed):
+    assert ending(seed, draw_estimator)[1] is not Status.NO_MINIMISER
 
 
 @pytest.mark.parametrize("seed", [620, 691, 2235, 3023, 3207, 4146, 7106, 13473])

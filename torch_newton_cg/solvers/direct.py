@@ -75,7 +75,8 @@ def minimise(
         is_small = decrement <= goal * abs(here.loss)
         if not (is_small or last / 2 <= decrement <= noise or abs(here.loss) <= floor):
             found, has_flattened = _search(problem, here, step, noise)
-            if not has_flattened:
+            if not has_flattened:  # Far along a flat direction, round-off looks like kinks.
+                noise = max(noise, system.round_off(found.x, found.loss)[1])
                 ending = Ending.KINK if decrement > CLEAR_OF_NOISE * noise else Ending.SOLVED
             elif steps % KINK_TEST_EVERY == 0 and _has_jump(problem, here, found, decrement, noise):
                 ending = Ending.KINK
@@ -86,7 +87,8 @@ def minimise(
             here, last, may_reuse = better, math.inf, False
         else:
             ending = Ending.SOLVED
-    assert system is not None and step is not None
+    assert system is not None
+    assert step is not None
     may_diverge = ending is Ending.SOLVED and not problem.penalty.covers_weights
     if may_diverge and (diverging := no_minimiser.after_solve(problem, system, here)) is not None:
         return Ending.DIVERGING, _unbounded(here, step, diverging), steps

@@ -61,7 +61,10 @@ def in_part(problem: PreciseProblem, system: PreciseSystem, here: Value) -> Tens
         if not -dot(ray, here.gradient) > -dot(tried, here.gradient) / 2:
             return None
     far = problem.value(here.x + ray)
-    if not far.loss <= here.loss + system.round_off(far.x, here.loss)[1]:
+    # Unlike Huber's straight part, a tail fades, and has only about its decrement left to give.
+    noise = system.round_off(far.x, here.loss)[1]
+    has_faded = not dot(ray, far.gradient) < dot(ray, here.gradient) / 2
+    if not (has_faded and -noise <= here.loss - far.loss <= 1000 * decrement + noise):
         return None
     growing = (ray - tried).abs() < ray.abs() / 100
     # A loss that is not convex may have a plateau here, and a minimiser elsewhere.
