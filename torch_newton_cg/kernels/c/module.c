@@ -1,5 +1,4 @@
 /* The Python module: it picks an instruction set, and runs the kernels on torch's own threads. */
-#define Py_LIMITED_API 0x030A0000
 #include <Python.h>
 
 #include <dlfcn.h>
@@ -202,13 +201,31 @@ static PyMethodDef METHODS[] = {
 };
 static PyModuleDef MODULE = {PyModuleDef_HEAD_INIT, "compiled", NULL, -1, METHODS};
 
+/* As the linker does for torch: among the global symbols, then in the libraries that torch loads.
+ * conda-forge's torch keeps its own symbols local. */
+static void *find_openmp(void) {
+    void *found = dlsym(RTLD_DEFAULT, "GOMP_parallel");
+    PyObject *torch = found ? NULL : PyImport_ImportModule("torch._C");
+    PyObject *file = torch ? PyModule_GetFilenameObject(torch) : NULL;
+    PyObject *path = file ? PyUnicode_EncodeFSDefault(file) : NULL;
+    void *library = path ? dlopen(PyBytes_AsString(path), RTLD_LAZY | RTLD_NOLOAD) : NULL;
+    Py_XDECREF(torch);
+    Py_XDECREF(file);
+    Py_XDECREF(path);
+    PyErr_Clear();
+    return library ? dlsym(library, "GOMP_parallel") : found;
+}
+
 PyMODINIT_FUNC PyInit_compiled(void) {
-    *(void **)&parallel = dlsym(RTLD_DEFAULT, "GOMP_parallel");
+    *(void **)&parallel = find_openmp();
     if (pthread_key_create(&memory_key, free)) return PyErr_NoMemory();
     pthread_atfork(NULL, NULL, after_fork);
     PyObject *module = PyModule_Create(&MODULE);
     if (module && (PyModule_AddIntConstant(module, "VARIANTS", usable_variants()) ||
                    PyModule_AddIntConstant(module, "HAS_THREADS", parallel != NULL)))
         Py_CLEAR(module);
+#ifdef Py_GIL_DISABLED
+    if (module) PyUnstable_Module_SetGIL(module, Py_MOD_GIL_NOT_USED);
+#endif
     return module;
 }
