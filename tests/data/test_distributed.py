@@ -20,7 +20,7 @@ from tests.helpers import flat, mlp
 from tests.problems import make_problem
 from torch_newton_cg import NewtonCG, fit, parts
 from torch_newton_cg.data.shards import Ranks
-from torch_newton_cg.linear import thinned
+from torch_newton_cg.linear.hessian import thinned
 from torch_newton_cg.solvers.lasso import hessians as models
 from torch_newton_cg.solvers.lasso import solver
 

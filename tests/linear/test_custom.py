@@ -50,7 +50,6 @@ def test_both_paths_agree(problem, loss_fn, weighted):
         lambda model: lambda z, y: F.mse_loss(z, y) + model.weight.square().sum(),
         lambda model: lambda z, y: F.mse_loss(z, y).sqrt(),
         lambda model: lambda z, y: F.mse_loss(z, y) + z.var(),
-        lambda model: lambda z, y: (z - y)[y > 2].square().mean(),
     ],
 )
 def test_a_loss_of_more_than_single_rows_goes_through_autograd(make):

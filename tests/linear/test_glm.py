@@ -216,10 +216,20 @@ def test_a_hand_written_squared_error_has_the_errors_of_least_squares():
     np.testing.assert_allclose(joined(ours), sm.OLS(AFFAIRS, DESIGN).fit().bse, rtol=1e-5)
 
 
-def test_plain_errors_of_a_loss_that_is_no_likelihood_draw_a_warning():
-    loss_fn, y, _ = FAMILIES["logistic"]
+@pytest.mark.parametrize(
+    "loss_fn",
+    [lambda z, y: (z.exp() - y * z).mean(), lambda z, y: 50 * (1 + (z - y).square()).sqrt().mean()],
+    ids=["overdispersed counts", "no family"],
+)
+def test_plain_errors_of_a_loss_that_is_no_likelihood_draw_a_warning(loss_fn):
     with pytest.warns(UserWarning, match="Use robust=True"):
-        fitted(lambda z, y: 5 * loss_fn(z, y), X, y)[1].standard_errors()
+        fitted(loss_fn, X, AFFAIRS)[1].standard_errors()
+
+
+def test_a_multiple_of_a_likelihood_has_its_errors():
+    loss_fn, y, _ = FAMILIES["logistic"]
+    found = fitted(lambda z, y: 5 * loss_fn(z, y), X, y)[1].standard_errors()
+    np.testing.assert_allclose(joined(found), sm.Logit(y, DESIGN).fit(disp=0).bse, rtol=1e-5)
 
 
 def test_a_difference_from_the_reference_has_an_error_if_either_weight_does():
@@ -241,3 +251,11 @@ def test_our_losses_run_in_float32_under_autocast(name, dtype):
     with torch.autocast("cpu", dtype):
         found = loss_fn(output.to(dtype), target)
     assert found == loss_fn(output, target)
+
+
+def test_a_first_step_from_far_away_goes_to_the_best_bias():
+    x, y = 4 * torch.randn(2000, 5).double(), 1000 * torch.rand(2000, 1).double() + 1
+    model = nn.Linear(5, 1).double()
+    first = fit(model, losses.GammaLoss(), (x, y)).history[0]
+    best = losses.GammaLoss()(y.mean().log().expand_as(y), y)
+    assert first.loss == pytest.approx(best.item(), rel=1e-2)

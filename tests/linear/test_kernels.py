@@ -20,7 +20,7 @@ from torch_newton_cg.linear.families.softmax import Softmax
 from torch_newton_cg.linear.features import fused
 from torch_newton_cg.linear.features.dense import DenseBlock, DenseFeatures
 from torch_newton_cg.linear.features.sparse import SparseFeatures
-from torch_newton_cg.linear.hessians import SoftmaxHessians
+from torch_newton_cg.linear.hessian.thinned import ThinnedHessians
 
 pytestmark = [
     pytest.mark.skipif(not shutil.which("cc"), reason="The kernels need a compiler."),
@@ -61,7 +61,7 @@ def drawn(seed, monkeypatch):
     return (
         block,
         (x if rows is None else x[rows]).double(),
-        int(rng.choice([1, 2, 3, 4, 7, 10, 37])),
+        int(rng.choice([1, 2, 3, 4, 7, 10, 37, 130])),
         dtype,
     )
 
@@ -83,9 +83,10 @@ def results(block, dtype, loss, weight, bias, centre):
     block.add_gradient(loss, None, logits, again)
     block.add_product(hessians, layer, product)
     if hessians.softmax:
-        kept = (torch.arange(logits.numel()) % 3 == 0).view_as(logits).to(dtype)
-        p = kept / kept.sum(0).clamp(min=1)
-        block.add_product(SoftmaxHessians(loss.scale, p, True), layer, thinned)
+        outputs, rows = logits.shape
+        kept = (torch.arange(outputs * (rows + 7)) % 3 == 0).view(outputs, -1)
+        p, scale = (kept / kept.sum(0).clamp(min=1).to(dtype))[kept], loss.scale.expand(rows)
+        block.add_product(ThinnedHessians(scale, heads.Pairs(kept), p, 4), layer, thinned)
     squares = block.squared(centre)
     bent = torch.tensor(hessians.gram([logits, slopes]), dtype=torch.float64)
     found = [
@@ -208,14 +209,13 @@ def test_results_repeat_bit_for_bit_in_threads_and_after_a_fork(monkeypatch):
         assert children.apply_async(product).get(timeout=60) == expected
 
 
-def test_a_subclass_of_tensor_is_fitted_too():
+@pytest.mark.parametrize("loss_fn", [F.cross_entropy, lambda z, y: F.nll_loss(z.log_softmax(1), y)])
+def test_a_subclass_of_tensor_is_fitted_too(loss_fn):
     class Tagged(torch.Tensor):
         pass
 
     tagged = tuple(part.as_subclass(Tagged) for part in PROBLEM.data)
-    found, expected = (
-        fit(PROBLEM.model(), F.cross_entropy, data) for data in (tagged, PROBLEM.data)
-    )
+    found, expected = (fit(PROBLEM.model(), loss_fn, data) for data in (tagged, PROBLEM.data))
     assert found.loss == pytest.approx(expected.loss, rel=1e-5)
 
 
@@ -233,3 +233,15 @@ def test_a_forked_child_can_fit():
         assert os.wait()[1] == 0 and torch.get_num_threads() == 2
     """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Other linkers search all libraries anyway.")
+def test_threads_are_found_where_torch_keeps_its_symbols_local():
+    script = """if True:
+        import ctypes
+        ctypes.RTLD_GLOBAL = ctypes.RTLD_LOCAL
+        from torch_newton_cg.kernels import native
+        assert not hasattr(ctypes.CDLL(None), "GOMP_parallel")
+        assert native.compiled.HAS_THREADS
+    """
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)

@@ -11,9 +11,9 @@ from tests.helpers import as_function, ask_point, flat
 from torch_newton_cg import FiniteSum, NewtonCG, fit, parts
 from torch_newton_cg.core.protocols import Sample
 from torch_newton_cg.kernels import native
-from torch_newton_cg.linear import curvature, thinned
 from torch_newton_cg.linear.families import softmax
 from torch_newton_cg.linear.features import fused
+from torch_newton_cg.linear.hessian import curvature, thinned
 
 pytestmark = pytest.mark.skipif(native.chosen == "torch", reason="Only the kernels skip zeros.")
 ROWS, WIDTH, CLASSES = 1501, 5, 30
@@ -55,7 +55,7 @@ def test_few_pairs_give_a_close_semidefinite_matrix(drawn):
     model, *data = clusters()
     exact = hessian(as_function(model, F.cross_entropy, *data), flat(model))
     found = dense_matrix(model, data, rough=True)
-    assert drawn[0].p.count_nonzero() < ROWS * CLASSES / 4
+    assert len(drawn[0].p) < ROWS * CLASSES / 4
     torch.testing.assert_close(found, found.T)
     assert torch.linalg.eigvalsh(found)[0] > -1e-12
     assert (found - exact).norm() < 0.03 * exact.norm()

@@ -9,7 +9,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from tests.helpers import flat, mlp
-from tests.problems import LOSSES, QUIRKS, make_problem
+from tests.problems import LOSSES, QUIRKS, Problem, make_problem
 from torch_newton_cg import ConvergenceWarning, Status, fit, fit_path
 from torch_newton_cg.linear import small
 from torch_newton_cg.solvers.lasso import hessians as models
@@ -62,10 +62,19 @@ def test_the_reported_gap_bounds_the_true_one():
     assert all(r.loss - result.loss <= r.gap * r.loss + 1e-15 for r in result.history)
 
 
+def test_a_wide_fit_from_a_cold_start_takes_few_products():
+    x = torch.randn(60, 900, dtype=torch.float64)
+    y = torch.poisson((x[:, :3] @ x.new_tensor([4.0, 3.0, -2.0])).exp())[:, None]
+    problem, model = Problem("poisson", x, y, 1, 0.0), nn.Linear(900, 1).double()
+    result = fit(model, problem.loss_fn, problem.data, l1=1.0, tol=1e-9)
+    assert_optimal(problem, model, 1.0, atol=1e-3)
+    assert sum(report.cg_iterations for report in result.history) < 500
+
+
 def test_penalties_may_differ_by_feature():
     l1, decay = torch.arange(20.0) % 3 / 30, torch.arange(20.0) % 2
     model = PROBLEM.model()
-    fit(model, F.cross_entropy, PROBLEM.data, l1=l1.tolist(), weight_decay=decay.numpy(), tol=1e-15)
+    fit(model, F.cross_entropy, PROBLEM.data, l1=l1.tolist(), weight_decay=decay.numpy(), tol=1e-13)
     assert_optimal(PROBLEM, model, l1, decay)
     for tuned in (True, False):
         model = PROBLEM.model()

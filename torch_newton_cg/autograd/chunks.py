@@ -12,15 +12,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..core.devices import converted
 from ..core.flat import FlatParameters
 from ..core.protocols import Sample
 from ..data.batch import Batch, numbered, tensors_in
 from ..data.rows import TensorRows
 from ..tracing.row_losses import mean_loss
 from ..tracing.script import Script, record
-from ..tracing.task import PROBE_ROWS, Task
-from ..tracing.validation import check_offset_shape
+from ..tracing.task import PROBE_ROWS, Task, with_offsets
 from ..tracing.widening import Widening
 from .graphs.graph import Graph, Recording, loss_gradient
 from .model_checks import Findings, check_model
@@ -42,14 +40,6 @@ class Chunk:
 
 def _of_rows(values: Tensor | None, rows: Tensor | slice | None) -> Tensor | None:
     return values if values is None or rows is None else values[rows]
-
-
-def _shifted(output: Any, offsets: Tensor) -> Tensor:
-    if not isinstance(output, Tensor) or output.shape[:1] != offsets.shape[:1]:
-        raise TypeError("An offset needs a model whose output is a tensor, with the rows first.")
-    check_offset_shape(offsets, output.shape[1:].numel())
-    shape = output.shape if offsets.numel() == output.numel() else (-1, *[1] * (output.ndim - 1))
-    return output + converted(offsets, output).reshape(shape)
 
 
 class Chunks:
@@ -142,7 +132,7 @@ class Chunks:
         batch = chunk.batch if chunk.is_fed else task.fed(chunk.batch)
         with recording.tape, self.mode:
             output = chunk.script.run() if chunk.script else task.output(batch)
-            output = output if chunk.offsets is None else _shifted(output, chunk.offsets)
+            output = with_offsets(output, chunk.offsets)
             mass, loss = mean_loss(
                 task.loss_fn, output, batch.target, batch.size, chunk.weights, recording.calls
             )

@@ -237,8 +237,5 @@ class AutogradPoint(Point):
 
 
 class SingleLayerPoint(AutogradPoint, SingleLayer):
-    def loss_at_origin(self, sample: Sample) -> float:
-        return self._mean(self._values(torch.zeros_like(self.x), sample))
-
-    def sound_start(self) -> tuple[Tensor, float]:
-        return torch.zeros_like(self.x), self.loss_at_origin(Sample(self.oracle.size))
+    def sound_start(self, sample: Sample) -> tuple[Tensor, float]:
+        return (x := torch.zeros_like(self.x)), self._mean(self._values(x, sample))

@@ -60,7 +60,11 @@ class FlatParameters:
     def spread(self, numbers: Iterable[float]) -> Tensor:
         """One number for each parameter, repeated over its entries."""
         triples = zip(self.tensors, self.sizes, numbers, strict=True)
-        return torch.cat([tensor.new_full((size,), number) for tensor, size, number in triples])
+        return self.join(tensor.new_full((size,), number) for tensor, size, number in triples)
+
+    def stored_at(self, entries: list[int]) -> list[int]:
+        """Where these entries of the vector lie among those of the tensors, counted in turn."""
+        return entries
 
 
 def set_gradients(

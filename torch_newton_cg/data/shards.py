@@ -136,6 +136,7 @@ class Shard:
         lengths = ranks.gather(length)
         self.ranks, self.length = ranks, length
         self.offset, self.total = sum(lengths[: ranks.rank]), sum(lengths)
+        self.longest = max(lengths)
 
     def own(self, rows: Tensor | None) -> Tensor | None:
         """Those of the given rows that are on this rank, as local indices."""

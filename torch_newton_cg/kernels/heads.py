@@ -13,9 +13,9 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from .native import compiled, is_plain, takes, variant
+from .native import compiled, is_plain, is_readable, takes, variant
 
-_JOB = struct.Struct("47q2d5q")
+_JOB = struct.Struct("47q2d8q")
 _NO_ARRAY = 0, 0, 0
 
 
@@ -71,6 +71,10 @@ class Matrix:
         fields = *(tensor.data_ptr() for tensor in held), per_row, 0, width, entries.itemsize == 8
         return cls(len(starts), width, True, held, fields)
 
+    def has_plain_rows(self, dtype: torch.dtype) -> bool:
+        """Whether each row is a contiguous vector of that dtype."""
+        return not self.is_sparse and self.held[0].dtype == dtype and self.fields[5] == 1
+
     def without_zeros(self, room: int) -> Matrix | None:
         """A sparse copy of dense features, or None if a row has more than `room` nonzeros."""
         _require(
@@ -81,7 +85,7 @@ class Matrix:
         counts, columns = (
             entries.new_empty(n, dtype=torch.int32) for n in (self.height, len(entries))
         )
-        job = *self.fields, 0, 0, self.height, 0, 0, 1, 0, torch.get_num_threads(), *(0,) * 34
+        job = *self.fields, 0, 0, self.height, 0, 0, 1, 0, torch.get_num_threads(), *(0,) * 37
         _run(entries.dtype, *job, room, counts.data_ptr(), columns.data_ptr(), entries.data_ptr())
         starts = torch.arange(0, len(entries), room, dtype=torch.int32, device="cpu")
         return (
@@ -127,6 +131,20 @@ class Rows:
             self.fields = *matrix.fields, self.held.data_ptr(), 0, self.count, squares
 
 
+class Pairs:
+    """The (output, row) pairs at which `mask` (K, m) is true, by output and then by row."""
+
+    def __init__(self, mask: Tensor) -> None:
+        _require(is_plain(mask) and mask.ndim == 2 and mask.numel() < 2**31, "these pairs")
+        self.shape, (outputs, rows) = mask.shape, mask.nonzero(as_tuple=True)
+        every = torch.arange(len(mask) + 1, device="cpu")
+        self.starts = torch.searchsorted(outputs.contiguous(), every, out_int32=True)
+        self.rows = rows.int().contiguous()
+
+    def indices(self) -> tuple[Tensor, Tensor]:
+        return torch.repeat_interleave(self.starts.diff()).long(), self.rows.long()
+
+
 class Kind(enum.IntEnum):
     IDENTITY, DIAGONAL_HESSIAN, SOFTMAX_HESSIAN, LOGISTIC_LOSS, SOFTMAX_LOSS = range(5)
 
@@ -140,7 +158,8 @@ class Stage:
     targets: Tensor | None = None
     offset: Tensor | None = None
     results: tuple[Tensor, ...] = field(default=())  # Values, slopes and curvatures.
-    is_thinned: bool = False  # Whether most of softmax's p is zero.
+    # Softmax's p may be given only for some pairs. The rows then start at this one of theirs.
+    pairs: tuple[Pairs, int] | None = None
 
 
 IDENTITY = Stage()
@@ -174,7 +193,6 @@ def sweep(
     )
 
     _require(len(steps) <= len(moves) <= 2, "these moves")
-    _require(not stage.is_thinned or stage.kind is Kind.SOFTMAX_HESSIAN, "this stage")
 
     def packed(tensor: Tensor | None, size: int) -> int:
         if tensor is None:
@@ -186,10 +204,18 @@ def sweep(
     def array(tensor: Tensor | None, dtype: torch.dtype = dtype) -> tuple[int, ...]:
         if tensor is None:
             return _NO_ARRAY
-        _require(tensor.dtype == dtype and is_plain(tensor), "this array")
+        _require(tensor.dtype == dtype and is_readable(tensor), "this array")
         return tensor.data_ptr(), *tensor.expand(outputs, count).stride()
 
     values, slopes, curvatures = stage.results or (None, None, None)
+    targets, listed = stage.targets, (0, 0, 0, 0)
+    if stage.pairs:
+        (pairs, first), targets = stage.pairs, None
+        is_product = stage.kind is Kind.SOFTMAX_HESSIAN and weight is not None and total is not None
+        _require(is_product and rows and rows.matrix.has_plain_rows(dtype), "this thinned product")
+        _require(outputs == pairs.shape[0] and 0 <= first <= pairs.shape[1] - count, "these pairs")
+        p = packed(stage.targets, len(pairs.rows))
+        listed = pairs.starts.data_ptr(), pairs.rows.data_ptr(), p, first
     job = (
         *(rows.fields if rows else (0,) * 10 + (count, 0)),
         packed(rows.centre if rows else None, width),
@@ -201,7 +227,7 @@ def sweep(
         *array(logits),
         *array(stage.offset),
         *array(stage.scale),
-        *array(stage.targets, torch.int64 if stage.kind is Kind.SOFTMAX_LOSS else dtype),
+        *array(targets, torch.int64 if stage.kind is Kind.SOFTMAX_LOSS else dtype),
         *array(values),
         *array(slopes),
         *array(curvatures),
@@ -209,7 +235,7 @@ def sweep(
         packed(None if total is None else bias_total, outputs),
         *(number for move in (*moves, None, None)[:2] for number in array(move)),
         *(*steps, 0.0, 0.0)[:2],
-        stage.is_thinned,
+        *listed,
     )
     if not (count and outputs):
         return (0.0,) * (1 + len(moves))

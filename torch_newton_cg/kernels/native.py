@@ -47,9 +47,13 @@ def takes(tensor: Tensor) -> bool:
 
 
 def is_plain(tensor: Tensor) -> bool:
-    return (
-        type(tensor) is Tensor and tensor.is_cpu and not (tensor.is_neg() or tensor.is_sparse_csr)
-    )
+    return type(tensor) is Tensor and is_readable(tensor)
+
+
+def is_readable(tensor: Tensor) -> bool:
+    """Whether its memory holds its values. The user's targets may be of such a subclass."""
+    is_wrapper = type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__
+    return tensor.is_cpu and not (is_wrapper or tensor.is_neg() or tensor.is_sparse_csr)
 
 
 def variant() -> int:

@@ -9,9 +9,9 @@ from torch import Tensor
 from ..core.devices import product_eps, widened
 from ..core.vectors import dot
 from ..method.float64 import HEAVY_ROW, HIDDEN_ULPS, SATURATED, TAIL_MOVE, Estimate
-from .curvature import HeadCurvature
 from .features.dense import gather
 from .head import Head
+from .hessian.curvature import HeadCurvature
 from .preconditioners.centred import CentredInverse
 
 # With the Hessian scaled to a unit diagonal, CG passes over eigenvalues below this, unless its
@@ -37,6 +37,8 @@ def doubt(estimate: Estimate, x: Tensor, moves: Tensor | None) -> str | None:
         estimate.penalty.l2,
         estimate.allowed,
     )
+    if head.loss.positions > 1:
+        return "the loss takes several positions together, and the preconditioner does not"
     mass = float(head.ranks.sum(curvature.masses).mean())
     if not mass > SATURATED * float(head.typical_curvature.mean()) / head.outputs:
         return "nearly all curvature is gone"

@@ -13,10 +13,10 @@ from ..core.protocols import Meter, Operator, Sample
 from ..method.numerics.draws import inclusion_probabilities, systematic_draw
 from ..method.numerics.whitening import Whitening
 from ..method.penalty import Penalty
-from .curvature import HeadCurvature
 from .features.block import Block
 from .features.dense import gather
 from .head import Head
+from .hessian.curvature import HeadCurvature
 
 # The whole Hessian is factored if that takes at most this many operations, or if it has at most
 # this many columns, which is about as many products as CG would need.
@@ -32,21 +32,29 @@ class PreciseHead:
         self.like, self.is_smooth = head.like, head.loss.is_smooth
         count = head.outputs * (head.width + head.trains_bias)
         flops = (4 * self.rows.size * head.outputs + 10 * count) * count**2
-        self.can_factor = flops <= FACTOR_FLOPS or count <= FEW_PARAMETERS
+        self.is_large = head.shard.longest > head.most_rows
+        self.can_factor = not self.is_large and (flops <= FACTOR_FLOPS or count <= FEW_PARAMETERS)
         self._last: tuple[Tensor, Tensor] | None = None  # x, and its logits.
 
     def value(self, x: Tensor) -> tuple[float, Tensor]:
         head, size = self.head, self.rows.size
         self.meter.charge(size)
-        logits = x.new_empty(head.outputs, head.shard.length)
+        logits = None if self.is_large else x.new_empty(head.outputs, head.shard.length)
         gradient, total = head.zeros(), 0.0
         layer, sums = head.layer(x), head.split(gradient)
-        for span, block in head.features.blocks(None):
-            total += block.add_gradient(head.loss.select(span), layer, logits[:, span], sums)[0]
-        self._last = x, logits
+        for span, block in head.blocks(None):
+            own = (
+                x.new_empty(head.outputs, span.stop - span.start)
+                if logits is None
+                else logits[:, span]
+            )
+            total += block.add_gradient(head.loss.select(span), layer, own, sums)[0]
+        self._last = None if logits is None else (x, logits)
         return head.ranks.total(total)[0] / size, head.completed(gradient).div_(size)
 
-    def logits(self, x: Tensor) -> Tensor:
+    def logits(self, x: Tensor, rows: Tensor | None = None) -> Tensor:
+        if rows is not None:
+            return self.head.all_logits(x, rows, offset=True)
         if self._last is None or self._last[0] is not x:
             self.meter.charge(self.rows.size)
             self._last = x, self.head.all_logits(x, offset=True)
@@ -71,8 +79,7 @@ class PreciseHead:
         return (math.sqrt(penalty.gap_bound(weights)) + moved) ** 2 + own
 
     def _curvature(self, x: Tensor) -> HeadCurvature:
-        hessians = self.head.loss.hessians(self.logits(x)).weighted(1 / self.rows.size)
-        return HeadCurvature(self.head, self.rows, None, hessians, self.meter)
+        return HeadCurvature.of(self.head, self.rows, functools.partial(self.logits, x), self.meter)
 
 
 class HeadHessian:
@@ -115,7 +122,8 @@ class HeadHessian:
         most = WHITENED_SPARSE_COLUMNS if head.features.sparse else WHITENED_COLUMNS
         columns = diagonal.mean(0)[: head.width].argsort(descending=True)[:most].sort().values
         rows, chances = self._draw(diagonal.mean(0), len(columns))
-        matrix = gather(head.features, rows, head.like, columns)
+        held = self.curvature.rows
+        matrix = gather(head.features, rows if held is None else held[rows], head.like, columns)
         if head.trains_bias:
             matrix, columns = F.pad(matrix, (0, 1), value=1.0), F.pad(columns, (0, 1))
             columns[-1] = head.width
@@ -150,7 +158,7 @@ class HeadHessian:
         def shares(block: Block) -> Tensor:
             return block.squared(origin).times(units[None, : head.width])[0]
 
-        scores = torch.cat([head.like, *(shares(block) for _, block in head.features.blocks(None))])
+        scores = torch.cat([head.like, *(shares(block) for _, block in self.curvature.blocks())])
         scores = (scores + units[head.width :].sum()) * self.curvature.row_diagonals.mean(0)
         size = max(ROWS_PER_COLUMN * columns, LEAST_ROWS)
         chances = inclusion_probabilities(scores, size, head.ranks.sum)

@@ -14,8 +14,9 @@ from ..core.errors import NonFiniteLoss
 from ..core.settings import guard_forks
 from ..data.shards import Shard
 from .families.base import RowLoss
-from .features.block import Block, Layer
+from .features.block import Block, Layer, whole_groups
 from .features.dense import Features, gather
+from .memory import DEFAULT_BUDGET, limits, piece_rows
 
 # Column statistics affect only the curvature and the sampling, so a subset of the rows is enough.
 STATISTICS_ROWS = 4096
@@ -35,6 +36,7 @@ class Head:
         bias: Tensor | None,
         trains_bias: bool,
         shard: Shard,
+        budget: int = DEFAULT_BUDGET,
         square_norms: Tensor | None = None,
     ) -> None:
         self.features, self.loss, self.shard, self.ranks = features, loss, shard, shard.ranks
@@ -46,6 +48,8 @@ class Head:
         self.fixed_bias = (
             None if trains_bias or bias is None else bias.detach().contiguous()[:, None]
         )
+        self.budget = budget
+        self.holds_logits, self.most_rows = limits(self.outputs, self.like.itemsize, shard, budget)
         if square_norms is None:
             with self.ranks.together():
                 square_norms = self._row_square_norms()
@@ -87,15 +91,14 @@ class Head:
         like = widened(self.like)
         if self.like.dtype == like.dtype:
             return self
-        loss = self.loss.map(lambda t: widened(t) if t.is_floating_point() else t.to(like.device))
-        return self.on(self.features.converted(like), loss, like)
+        return self.on(self.features.converted(like), self.loss.to(like), like)
 
     def on(self, features: Features, loss: RowLoss, like: Tensor) -> Head:
         """A head on the same rows, in another dtype or with fewer columns. It keeps their norms."""
         weight = like.new_empty(()).expand(self.outputs, features.shape[1])
         bias = None if self.fixed_bias is None else converted(self.fixed_bias[:, 0], like)
         norms = converted(self.square_norms, like)
-        return Head(features, loss, weight, bias, self.trains_bias, self.shard, norms)
+        return Head(features, loss, weight, bias, self.trains_bias, self.shard, self.budget, norms)
 
     def layer(self, x: Tensor) -> Layer:
         """Like `split`, but with any frozen bias."""
@@ -112,11 +115,32 @@ class Head:
             block.write_logits(layer, logits[:, span])
         return logits
 
+    def spans(self, count: int) -> Iterator[slice]:
+        """Of so many rows, in pieces whose logits are small."""
+        height = whole_groups(
+            min(piece_rows(self.outputs, self.width), self.most_rows), self.loss.positions
+        )
+        return (slice(start, min(start + height, count)) for start in range(0, count, height))
+
+    def blocks(self, rows: Tensor | None) -> Iterator[tuple[slice, Block]]:
+        """Those of the features, cut smaller if their derivatives would not fit in memory."""
+        count = self.shard.length if rows is None else len(rows)
+        if count <= self.most_rows:
+            yield from self.features.blocks(rows)
+            return
+        for outer, piece in zip(self.spans(count), self.pieces(rows), strict=True):
+            for span, block in self.features.blocks(piece):
+                yield slice(outer.start + span.start, outer.start + span.stop), block
+
+    def pieces(self, rows: Tensor | None) -> Iterator[Tensor]:
+        rows = torch.arange(self.shard.length, device="cpu") if rows is None else rows
+        return (rows[span] for span in self.spans(len(rows)))
+
     def moves_along(self, basis: Tensor) -> Iterator[tuple[slice, Tensor]]:
         """The logits' moves (n, K, m) along each column, for some rows at a time."""
         count, size = basis.shape[1], self.outputs * self.width
         weights = basis[:size].T.reshape(count * self.outputs, self.width)
-        height = max(MOVES_NUMBERS // max(count * self.outputs, 1), 1)
+        height = whole_groups(MOVES_NUMBERS // max(count * self.outputs, 1), self.loss.positions)
         for start in range(0, self.shard.length, height):
             rows = torch.arange(start, min(start + height, self.shard.length), device="cpu")
             for span, block in self.features.blocks(None if height >= self.shard.length else rows):
@@ -165,10 +189,14 @@ class Head:
             )
         return norms
 
-    def spaced_rows(self, least: int) -> tuple[Tensor | None, float]:
+    def spaced_rows(self, least: int, most: int = 2**62) -> tuple[Tensor | None, float]:
         """Evenly spaced rows of this rank, and the number of such rows on all ranks."""
-        stride = max(self.shard.total // max(least, STATISTICS_ROWS), 1)
-        rows = torch.arange(0, self.shard.length, stride, device="cpu")
+        stride = max(
+            self.shard.total // max(least, STATISTICS_ROWS), -(-self.shard.total // most), 1
+        )
+        together = self.loss.positions
+        rows = torch.arange(0, self.shard.length, stride * together, device="cpu")
+        rows = (rows[:, None] + torch.arange(together, device="cpu")).flatten()
         return rows if stride > 1 else None, self.ranks.total(len(rows))[0]
 
     @functools.cached_property
@@ -217,9 +245,11 @@ class Head:
     @functools.cached_property
     def typical_curvature(self) -> Tensor:
         """Each output's mean curvature, before anything is fitted."""
-        rows, count = self._some_rows
+        rows, count = self.spaced_rows(self.shard.total * self.features.sparse, self.most_rows)
         zeros = self.like.new_zeros(self.outputs, self.shard.length if rows is None else len(rows))
-        curvature = self.ranks.sum(self.loss.select(rows).typical_curvature(zeros).sum(1)) / count
+        loss = self.loss.select(rows)
+        curvature = loss.stretched(loss.stretched(loss.typical_curvature(zeros)))
+        curvature = self.ranks.sum(curvature.sum(1)) / count
         return curvature.mean().expand_as(curvature) if self.loss.shift_invariant else curvature
 
     def _as_curvature(self, squares: Tensor) -> Tensor:

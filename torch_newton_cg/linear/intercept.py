@@ -17,7 +17,7 @@ def intercept_only(head: Head) -> Tensor:
     bias = head.split(x)[1]
     if bias is None or head.loss.shift_invariant:
         return x
-    rows = head.spaced_rows(0)[0]
+    rows = head.spaced_rows(0, head.most_rows)[0]
     loss, count = head.loss.select(rows), head.shard.length if rows is None else len(rows)
 
     def slopes(biases: Tensor) -> Tensor:

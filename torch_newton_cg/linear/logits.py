@@ -12,8 +12,9 @@ from ..core.flat import wide_sum
 from ..kernels.heads import sweep
 from ..kernels.native import takes
 from .families.base import RowLoss
+from .features.block import whole_groups
 from .head import Head
-from .hessians import RowHessians, inner
+from .hessian.rows import RowHessians, inner
 
 # Elementwise work on logits is done this many elements at a time, to stay in the CPU cache.
 SPAN_NUMBERS = 2**18
@@ -38,7 +39,7 @@ def expansions(
     loss: RowLoss, logits: Tensor, moves: Iterable[tuple[float, Tensor]] = ()
 ) -> Iterator[Expansion]:
     """Expand the loss, span by span, at `logits` plus each move times its coefficient."""
-    moves, length = list(moves), max(SPAN_NUMBERS // len(logits), 1)
+    moves, length = list(moves), whole_groups(SPAN_NUMBERS // len(logits), loss.positions)
     for start in range(0, logits.shape[1], length):
         span = slice(start, start + length)
         moved = logits[:, span]
@@ -48,17 +49,23 @@ def expansions(
 
 
 class LogitSubspace:
-    """The loss on `logits + coefficients @ moves`. `start()` gives its expansions at the logits."""
+    """The loss of `size` rows on `logits + coefficients @ moves`.
+
+    This rank's part of them is `rows`, or all that it has. `start()` expands them at the logits.
+    """
 
     def __init__(
         self,
         head: Head,
+        rows: Tensor | None,
+        size: int,
         logits: Tensor,
         start: Callable[[], Iterable[Expansion]],
         moves: list[Tensor],
     ) -> None:
         self.head, self.logits, self.start, self.moves = head, logits, start, moves
-        count = len(moves)
+        self.rows, self.size, self.is_exact, count = rows, size, True, len(moves)
+        self.loss = head.loss.select(rows)
         sums = [0.0] * (1 + count + count * count)
         for part in start():
             own = [move[:, part.span] for move in moves]
@@ -67,9 +74,15 @@ class LogitSubspace:
         means = self._means(sums)
         self.value, self.slope = float(means[0]), means[1 : 1 + count]
         self.hessian = means[1 + count :].view(count, count)
+        self._missed = torch.zeros_like(self.slope)
+
+    def correct(self, slope: list[float]) -> None:
+        """Take the slope of all rows, so that only the curvature comes from a sample."""
+        self._missed = self.slope.new_tensor(slope) - self.slope
+        self.slope, self.is_exact = self.slope + self._missed, False
 
     def at(self, coefficients: Tensor) -> tuple[float, Tensor]:
-        if stage := takes(self.logits) and self.head.loss.stage():
+        if stage := takes(self.logits) and self.loss.whole_stage():
             steps = coefficients.tolist()
             sums = sweep(None, stage, logits=self.logits, moves=self.moves, steps=steps)
         else:
@@ -78,7 +91,7 @@ class LogitSubspace:
                 along = _along(part.slopes, [move[:, part.span] for move in self.moves])
                 sums = tuple(a + b for a, b in zip(sums, (part.total, *along), strict=True))
         means = self._means(sums)
-        return float(means[0]) - self.value, means[1:]
+        return float(means[0] + self._missed @ coefficients) - self.value, means[1:] + self._missed
 
     def curvature_left(self, coefficients: Tensor, penalty: float) -> float:
         before = self._curvatures(self.start(), penalty)
@@ -91,17 +104,18 @@ class LogitSubspace:
         head, along, trace = self.head, 0.0, 0.0
         for part in parts:
             along += part.hessians.gram([self.moves[0][:, part.span]])[0]
-            trace += wide_sum(part.hessians.traces() * head.jacobian_squares(part.span))
+            rows = part.span if self.rows is None else self.rows[part.span]
+            trace += wide_sum(part.hessians.traces() * head.jacobian_squares(rows))
         along, trace = head.ranks.total(along, trace)
-        return along / head.shard.total + penalty, trace
+        return along / self.size + penalty, trace
 
     def _expansions(self, coefficients: Tensor) -> Iterator[Expansion]:
         moves = zip(coefficients.tolist(), self.moves, strict=True)
-        return expansions(self.head.loss, self.logits, moves)
+        return expansions(self.loss, self.logits, moves)
 
     def _means(self, sums: Sequence[float]) -> Tensor:
         own = torch.tensor(sums, dtype=torch.float64, device="cpu")
-        return self.head.ranks.sum(own) / self.head.shard.total
+        return self.head.ranks.sum(own) / self.size
 
 
 def _along(slopes: Tensor, moves: list[Tensor]) -> Sequence[float]:

@@ -12,6 +12,7 @@ from ..core.flat import FlatParameters
 from ..core.protocols import Meter
 from ..method.trail import Trail
 from .head import Head
+from .large import LargePoint, point_of
 from .logit_cache import at_end_of
 from .point import LinearPoint
 
@@ -23,6 +24,8 @@ class LinearOracle:
     fingerprint: str
     is_random: bool
     mass: float  # The divisor of the mean loss.
+    weights: Tensor | None = None  # Of each row's sample.
+    is_named: bool = True  # Whether the user has called a family's own function.
     last: LinearPoint | None = None
     lasso: Any = None  # The L1 solver, which keeps caches of its own here.
 
@@ -33,8 +36,10 @@ class LinearOracle:
     def at(
         self, x: Tensor, meter: Meter, rng: Generator, trail: Trail | None = None
     ) -> LinearPoint:
+        if isinstance(self.last, LargePoint):
+            self.last = self.last.next(x, meter)
+            return self.last
         track = self.last.track if self.last else None
-        self.last = LinearPoint(
-            self.head, x, meter, at_end_of(trail, self.head, track) if trail else None
-        )
+        track = at_end_of(trail, self.head, track) if trail and self.head.holds_logits else None
+        self.last = point_of(self.head, x, meter, track)
         return self.last

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import torch
 from numpy.random import Generator
@@ -18,11 +18,10 @@ from ..method.numerics.draws import inclusion_probabilities, systematic_draw
 from ..method.point import Point
 from ..method.system import Preconditioner
 from .check_triggers import doubt
-from .curvature import HeadCurvature
 from .families.base import RowLoss
 from .float64 import PreciseHead
 from .head import Head
-from .hessians import RowHessians
+from .hessian.curvature import HeadCurvature
 from .intercept import intercept_only
 from .logit_cache import Track
 from .logits import Expansion, LogitSubspace, expansions
@@ -47,15 +46,11 @@ class LinearPoint(Point, KnownRows, SingleLayer):
     def all_logits(self) -> Tensor:
         return self._logits(self.everything)
 
-    def loss_at_origin(self, sample: Sample) -> float:
-        head, rows = self.head, self.head.shard.own(sample.rows)
-        bias = self.x.new_zeros(head.outputs, 1) if head.fixed_bias is None else head.fixed_bias
+    def sound_start(self, sample: Sample) -> tuple[Tensor, float]:
+        head, x, rows = self.head, intercept_only(self.head), self.head.shard.own(sample.rows)
+        bias = x.new_zeros(head.outputs, 1) if (own := head.layer(x)[1]) is None else own
         logits = bias.expand(-1, head.shard.length if rows is None else len(rows))
-        return self._mean_loss(logits, head.loss.select(rows), sample.size)
-
-    def sound_start(self) -> tuple[Tensor, float]:
-        x = intercept_only(self.head)
-        return x, LinearPoint(self.head, x, self.meter, None).loss()
+        return x, self._mean_loss(logits, head.loss.select(rows), sample.size)
 
     def gradient(self, sample: Sample) -> Gradient:
         self.meter.charge(sample.size)
@@ -66,31 +61,22 @@ class LinearPoint(Point, KnownRows, SingleLayer):
         parts: list[Expansion] = []
         gradient, total, squares = head.zeros(), 0.0, 0.0
         layer, sums = None if known else head.layer(self.x), head.split(gradient)
-        for span, block in head.features.blocks(rows):
+        for span, block in head.blocks(rows):
             found = block.add_gradient(loss.select(span), layer, logits[:, span], sums)
             part = Expansion(span, *found)
             total += part.total
             if rows is not None:
                 squares += wide_sum(part.slopes.square() * head.jacobian_squares(rows[span]))
-            elif logits.numel() <= KEPT_NUMBERS:
+            elif logits.numel() <= KEPT_NUMBERS and count <= head.most_rows:
                 parts.append(part)
-        gradient = head.completed(gradient) / sample.size
         if rows is None:
             self.track, self._parts = self.track or Track(logits), parts
-        total, squares = head.ranks.total(total, squares)
-        return Gradient(sample.size, total / sample.size, gradient, squares / sample.size)
+        return self.mean_gradient(gradient, total, squares, sample.size)
 
     def curvature(self, sample: Sample, gauss_newton: bool = False) -> HeadCurvature:
-        rows = self.head.shard.own(sample.rows)
-        loss = self.head.loss.select(rows)
-        _, slopes, hessians = loss.expand(self._logits(sample))
-        weights = 1 / sample.size if sample.weights is None else sample.weights
-
-        def leaning() -> RowHessians:
-            return loss.leaning(slopes, hessians).weighted(weights)
-
-        exact = hessians.weighted(weights)
-        return HeadCurvature(self.head, sample, rows, exact, self.meter, leaning)
+        if self.track is None:
+            self.meter.charge(sample.size)
+        return HeadCurvature.of(self.head, sample, self._own_logits, self.meter)
 
     def line(self, direction: Tensor, sample: Sample) -> Line:
         head, rows = self.head, self.head.shard.own(sample.rows)
@@ -99,27 +85,22 @@ class LinearPoint(Point, KnownRows, SingleLayer):
         moves = head.all_logits(direction, rows)
         start = loss.row_values(logits)
 
-        def change(t: float) -> Change:
-            changes = loss.row_values(logits.add(moves, alpha=t)) - start
-            total, squares = head.ranks.total(wide_sum(changes), wide_sum(changes.square()))
-            mean = total / sample.size
-            largest = head.ranks.max(float(changes.abs().max()) if len(changes) else 0.0)
-            return Change(mean, max(squares / sample.size - mean * mean, 0.0), largest)
+        return lambda t: self.mean_change(
+            loss.row_values(logits.add(moves, alpha=t)) - start, sample.size
+        )
 
-        return change
-
-    def subspace(self, direction: Tensor, last_step: Tensor | None) -> LogitSubspace:
-        logits = self.all_logits()
-        self.meter.charge(self.everything.size)
+    def subspace(
+        self, direction: Tensor, last_step: Tensor | None, rng: Generator
+    ) -> LogitSubspace:
+        head, logits, size = self.head, self.all_logits(), self.everything.size
+        self.meter.charge(size)
         assert self.track is not None
-        moves = self.track.aim(self.head, direction, last_step)
-        return LogitSubspace(self.head, logits, self._expanded, moves)
+        moves = self.track.aim(head, direction, last_step)
+        return LogitSubspace(head, None, size, logits, self._expanded, moves)
 
     def rows_by_curvature(self, size: int, rng: Generator) -> Sample:
         head, shard = self.head, self.head.shard
-        leaning = (head.loss.select(e.span).leaning(e.slopes, e.hessians) for e in self._expanded())
-        scores = torch.cat([head.like, *(hessians.traces() for hessians in leaning)])
-        scores *= head.leverage
+        scores = self._traces() * head.leverage
         probabilities = inclusion_probabilities(scores, size, head.ranks.sum)
         rows = systematic_draw(probabilities, rng.random())
         drawn = int(head.ranks.total(len(rows))[0])
@@ -139,7 +120,11 @@ class LinearPoint(Point, KnownRows, SingleLayer):
     @functools.cached_property
     def _precise(self) -> PreciseHead:
         head = self.head.in_float64
-        is_one_matrix = head.ranks.count == 1 and is_small(head.shard.total, len(self.x))
+        is_one_matrix = (
+            head.ranks.count == 1
+            and head.shard.total <= head.most_rows
+            and is_small(head.shard.total, len(self.x))
+        )
         return (SmallHead if is_one_matrix else PreciseHead)(head, self.meter)
 
     def unsampled_curvature(self, size: int) -> Tensor:
@@ -148,13 +133,10 @@ class LinearPoint(Point, KnownRows, SingleLayer):
     def kappa_g(self, tight: bool) -> float:
         if not tight:
             return self._kappa_g_from_norms
-        slopes = self.head.loss.expand(self.all_logits())[1]
-        return math.sqrt(self._largest(slopes.square().sum(0) * self.head.jacobian_squares()))
+        return math.sqrt(self._largest(lambda part: part.slopes.square().sum(0)))
 
     def kappa_h(self) -> float:
-        head = self.head
-        norms = head.loss.hessians(self.all_logits()).norms()
-        return self._largest(norms * head.jacobian_squares())
+        return self._largest(lambda part: part.hessians.norms())
 
     @functools.cached_property
     def _kappa_g_from_norms(self) -> float:
@@ -164,13 +146,36 @@ class LinearPoint(Point, KnownRows, SingleLayer):
         bias = head.fixed_bias if bias is None else bias
         logit = float(weight.norm(dim=1).max()) * head.largest_norm
         logit += 0.0 if bias is None else float(bias.abs().max())
-        if head.loss.offset is not None and head.shard.length:
-            logit += float(head.loss.offset.abs().max())
-        bound = head.loss.slope_bound(head.outputs, logit) if head.shard.length else 0.0
+        bound, loss = 0.0, head.loss
+        if head.shard.length:
+            gain = 1.0 if loss.gain is None else float(loss.gain.abs().max())
+            offset = 0.0 if loss.offset is None else float(loss.offset.abs().max())
+            bound = gain * loss.slope_bound(head.outputs, gain * logit + offset)
         return head.ranks.max(bound) * head.largest_norm
 
-    def _largest(self, numbers: Tensor) -> float:
-        return self.head.ranks.max(float(numbers.max()) if len(numbers) else 0.0)
+    def _largest(self, of_rows: Callable[[Expansion], Tensor]) -> float:
+        """Of a number for each row, times the row's squared norm."""
+        head = self.head
+        found = (of_rows(part) * head.jacobian_squares(part.span) for part in self._expanded())
+        return head.ranks.max(max((float(numbers.max()) for numbers in found), default=0.0))
+
+    def _traces(self) -> Tensor:
+        """Of the rows' leaning Hessians."""
+        loss, parts = self.head.loss, self._expanded()
+        leaning = (loss.select(part.span).leaning(part.slopes, part.hessians) for part in parts)
+        return torch.cat([self.head.like, *(hessians.traces() for hessians in leaning)])
+
+    def mean_gradient(self, sums: Tensor, total: float, squares: float, size: int) -> Gradient:
+        """From this rank's sums of the rows' gradients, losses and squared norms."""
+        gradient = self.head.completed(sums) / size
+        total, squares = self.head.ranks.total(total, squares)
+        return Gradient(size, total / size, gradient, squares / size)
+
+    def mean_change(self, changes: Tensor, size: int) -> Change:
+        ranks = self.head.ranks
+        total, squares = ranks.total(wide_sum(changes), wide_sum(changes.square()))
+        mean, largest = total / size, ranks.max(float(changes.abs().max()) if len(changes) else 0.0)
+        return Change(mean, max(squares / size - mean * mean, 0.0), largest)
 
     def _mean_loss(self, logits: Tensor, loss: RowLoss, size: int) -> float:
         total = sum(part.total for part in expansions(loss, logits))
@@ -180,11 +185,15 @@ class LinearPoint(Point, KnownRows, SingleLayer):
         return self._parts or expansions(self.head.loss, self.all_logits())
 
     def _logits(self, sample: Sample) -> Tensor:
-        rows = self.head.shard.own(sample.rows)
+        if self.track is None:
+            self.meter.charge(sample.size)
+        return self._own_logits(self.head.shard.own(sample.rows))
+
+    def _own_logits(self, rows: Tensor | None) -> Tensor:
         if self.track is not None:
-            return self.track.logits if rows is None else self.track.logits[:, rows]
-        self.meter.charge(sample.size)
+            logits = self.track.logits
+            return logits if rows is None else logits.index_select(1, rows.to(logits.device))
         logits = self.head.all_logits(self.x, rows, offset=True)
-        if rows is None:
+        if rows is None and self.head.holds_logits:
             self.track = Track(logits)
         return logits

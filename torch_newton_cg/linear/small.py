@@ -7,10 +7,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.protocols import Meter
-from .curvature import HeadCurvature
 from .features.dense import gather
 from .float64 import HeadHessian, PreciseHead
 from .head import Head
+from .hessian.curvature import HeadCurvature
 
 SMALL_FLOPS = 2e8  # For one Hessian and its factor.
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import warnings
 from dataclasses import dataclass, replace
@@ -14,7 +15,7 @@ from ..core.flat import wide_sum
 from ..core.protocols import Meter
 from ..method.numerics.whitening import Whitening
 from ..method.penalty import Penalty
-from .families.base import slopes_over_curvatures
+from .families.base import RowLoss, slopes_over_curvatures
 from .families.custom import CustomLoss
 from .float64 import PreciseHead
 from .head import Head
@@ -35,13 +36,15 @@ class Optimum:
     penalty: Penalty
     weights: Tensor | None
     mass: float
+    is_named: bool  # See `LinearOracle`.
 
 
 def standard_errors(optimum: Optimum, robust: bool, reference: int | None) -> Tensor:
     """A flat vector, with NaN for the entries that an L1 penalty holds at zero."""
-    head = optimum.head.in_float64
+    head = copy.copy(optimum.head.in_float64)
+    head.most_rows = head.shard.total  # The whole Hessian needs all rows at once.
     if isinstance(head.loss, CustomLoss):
-        head = head.on(head.features, replace(head.loss, keeps_signs=True), head.like)
+        head.loss = replace(head.loss, keeps_signs=True)
     x, penalty = converted(optimum.x, head.like), optimum.penalty.converted(head.like)
     free = torch.ones_like(x, dtype=torch.bool)
     if penalty.l1 is not None:
@@ -56,9 +59,7 @@ def standard_errors(optimum: Optimum, robust: bool, reference: int | None) -> Te
         scores = _score_products(head, logits, basis, optimum.weights)
         variances = (basis @ scores * basis).sum(1)
     else:
-        variances = (
-            basis.square().sum(1) * _dispersions(head, logits, optimum.mass, free) / optimum.mass
-        )
+        variances = basis.square().sum(1) * _dispersions(head, logits, optimum, free) / optimum.mass
     if reference is not None:  # A difference is known if either of its weights is.
         free = head.as_vector(head.as_matrix(free) | head.as_matrix(free)[reference])
     return torch.where(free, variances.sqrt(), math.nan)
@@ -113,14 +114,14 @@ def _score_products(head: Head, logits: Tensor, basis: Tensor, weights: Tensor |
     slopes = slopes if weights is None else slopes * converted(weights, slopes).rsqrt()
     total = basis.new_zeros(basis.shape[1], basis.shape[1])
     for span, moves in head.moves_along(basis):
-        scores = (moves * slopes[:, span]).sum(1)
+        scores = (moves * slopes[:, span]).sum(1).unflatten(1, (-1, head.loss.positions)).sum(2)
         total += scores @ scores.T
     return head.ranks.sum(total)
 
 
-def _custom_dispersion(head: Head, logits: Tensor) -> tuple[Tensor, Tensor] | None:
+def _custom_dispersion(head: Head, loss: RowLoss, logits: Tensor) -> tuple[Tensor, Tensor] | None:
     """A multiple of squared error gets its dispersion. Any other loss should be a likelihood."""
-    squares, curvatures = terms = slopes_over_curvatures(head.loss, logits)
+    squares, curvatures = terms = slopes_over_curvatures(loss, logits)
     totals = [head.ranks.sum(term.sum(1, keepdim=True)) for term in terms]
     (mass,) = head.ranks.total(wide_sum(head.loss.scale.expand(head.shard.length)))
     if not head.ranks.max(
@@ -137,13 +138,16 @@ def _custom_dispersion(head: Head, logits: Tensor) -> tuple[Tensor, Tensor] | No
     return None
 
 
-def _dispersions(head: Head, logits: Tensor, mass: float, free: Tensor) -> Tensor:
+def _dispersions(head: Head, logits: Tensor, optimum: Optimum, free: Tensor) -> Tensor:
     """For each entry, the factor from the summed loss's inverse Hessian to its variance."""
     # A loss that is a mean over its outputs is that share of a negative log-likelihood.
     (share,) = head.ranks.total(wide_sum(head.loss.scale.expand(head.shard.length)))
     dispersions = head.like.new_full((head.outputs,), share / head.shard.total)
-    is_custom = isinstance(head.loss, CustomLoss)
-    if terms := _custom_dispersion(head, logits) if is_custom else head.loss.dispersion(logits):
+    loss, logits = replace(head.loss, gain=None), head.loss.stretched(logits)
+    terms, mass = loss.dispersion(logits), optimum.mass
+    if not (terms or optimum.is_named):
+        terms = _custom_dispersion(head, loss, logits)
+    if terms:
         spare = mass - head.as_matrix(free).sum(1)
         if not (spare > 0).all():
             raise ValueError(

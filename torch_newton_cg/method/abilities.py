@@ -17,6 +17,7 @@ class Subspace(Protocol):
 
     slope: Tensor  # The gradient with respect to the coefficients, at x.
     hessian: Tensor  # The Hessian with respect to the coefficients, at x.
+    is_exact: bool  # If not, it is an estimate from some of the rows.
 
     def at(self, coefficients: Tensor) -> tuple[float, Tensor]:
         """The change in the loss from x, and its gradient with respect to the coefficients."""
@@ -33,8 +34,8 @@ class KnownRows(ABC):
     """A head on the tuned path, which knows each row's gradient and curvature exactly."""
 
     @abstractmethod
-    def subspace(self, direction: Tensor, last_step: Tensor | None) -> Subspace:
-        """The loss in the plane of the two vectors, which is searched without reading data."""
+    def subspace(self, direction: Tensor, last_step: Tensor | None, rng: Generator) -> Subspace:
+        """The loss in the plane of the two vectors, which is cheap to search."""
 
     @abstractmethod
     def rows_by_curvature(self, size: int, rng: Generator) -> Sample: ...
@@ -48,11 +49,8 @@ class SingleLayer(ABC):
     """One linear layer, for which zero is a sound start and not a saddle."""
 
     @abstractmethod
-    def loss_at_origin(self, sample: Sample) -> float: ...
-
-    @abstractmethod
-    def sound_start(self) -> tuple[Tensor, float]:
-        """Parameters at which the loss should not overflow, and that loss."""
+    def sound_start(self, sample: Sample) -> tuple[Tensor, float]:
+        """Zero weights, with the best biases if they are cheap to find, and the loss there."""
 
 
 class Inexact(ABC):

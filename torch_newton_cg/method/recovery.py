@@ -71,7 +71,7 @@ def fresh_start(at: Iterate, gradient: Gradient) -> Step | None:
         return None
     if at.penalty.moves is not None or not at.max_step or not at.x.isfinite().all():
         return None
-    x, loss = at.point.sound_start()
+    x, loss = at.point.sound_start(at.all_rows)
     if not math.isfinite(loss) or loss >= gradient.loss or torch.equal(x, at.x):
         return None
     loss += at.penalty.value(x)

@@ -130,7 +130,8 @@ def _finite_sum(
         forced = {} if path.chunks.can_sample else WITHOUT_SAMPLES
     else:
         assert path.head is not None
-        oracle, flat, used, forced = path.head, path.head.parameters, None, {}
+        oracle, flat, used = path.head, path.head.parameters, None
+        forced = {} if path.head.head.loss.positions == 1 else WITHOUT_SAMPLES
         defaults = recipes.for_head(path.head.head)
     kept = flat.unmasked()
     unmasked = None if kept.all() else kept

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
@@ -52,7 +52,8 @@ def by_parameter(
     if strength.shape not in (weight.shape[-1:], weight.shape):
         raise ValueError(
             f"{name} must be a number, or hold one for each of the {weight.shape[-1]} features, "
-            f"but has shape {tuple(strength.shape)}."
+            f"but has shape {tuple(strength.shape)}. They are taken to be the weight's last axis. "
+            f"If they are not, give it the weight's shape, {tuple(weight.shape)}."
         )
     return {weight: strength} if strength.any() else {}
 
@@ -73,17 +74,20 @@ class Penalties:
         self, parameters: FlatParameters, decays: Sequence[float], moves: Tensor | None = None
     ) -> Penalty:
         """With the groups' `decays`, one for each parameter."""
-        tensors, l2 = parameters.tensors, parameters.spread(decays)
-        l2 = l2 + _flat(self.l2, tensors, l2) if self.l2 else l2
-        l1 = _flat(self.l1, tensors, widened(l2[:0])) if self.l1 else None
-        penalty = Penalty(l2 if moves is None else l2 * moves, l1, moves)
-        free = parameters.split(penalty.unpenalised(torch.ones_like(l2)))
-        covers = not any(piece.any() for piece in free if piece.ndim > 1)
-        return replace(penalty, covers_weights=covers and not all(piece.all() for piece in free))
+        l2 = parameters.spread(decays)
+        l2 = l2 + _flat(self.l2, parameters, l2) if self.l2 else l2
+        l1 = _flat(self.l1, parameters, widened(l2[:0])) if self.l1 else None
+        # Above 0 where an entry cannot grow without bound.
+        held = l2 if l1 is None else l2 + (l1 > 0).to(l2.device)
+        pieces = parameters.split(held if moves is None else held + (moves == 0))
+        ranges = [(piece.ndim, *piece.aminmax()) for piece in pieces if piece.numel()]
+        covers = all(least > 0 for ndim, least, _ in ranges if ndim > 1)
+        covers = covers and any(most > 0 for *_, most in ranges)
+        return Penalty(l2 if moves is None else l2 * moves, l1, moves, covers_weights=covers)
 
 
-def _flat(strengths: dict[Tensor, Tensor], parameters: Sequence[Tensor], like: Tensor) -> Tensor:
+def _flat(strengths: dict[Tensor, Tensor], parameters: FlatParameters, like: Tensor) -> Tensor:
     zero = like.new_zeros(())
-    return torch.cat(
-        [converted(strengths.get(p, zero), like).expand(p.shape).flatten() for p in parameters]
+    return parameters.join(
+        converted(strengths.get(p, zero), like).expand(p.shape) for p in parameters.tensors
     )

@@ -47,8 +47,8 @@ class FiniteSum:
     The data must not change while this object is in use.
 
     Args:
-        model: Any module. A linear head under a loss that acts row by row takes the tuned path,
-            also on top of a frozen backbone.
+        model: Any module. It takes the tuned path if its trained parameters enter only through
+            linear maps of frozen inputs, as a head's do on a frozen backbone.
         loss_fn: `loss_fn(output, target)`, reduced to the mean over the rows.
         data: A `DataLoader`, a `Dataset`, or `(X, y)` as tensors or arrays.
         process_group: Each of its ranks brings its own shard. The default is the group of a
@@ -57,7 +57,7 @@ class FiniteSum:
         offset: Added to each row's output before the loss, as the logarithm of an exposure is.
         batch_size: The most rows to run through the model at once. The default is the loader's,
             or else a size that suits the model.
-        memory_budget: Bytes that may be spent on each cache: batches, graphs or features.
+        memory_budget: Bytes that may be spent on each cache: batches, graphs, features or logits.
         tuned: False sends even a linear head through autograd.
         progress: Show a bar while features are read. The default is on a terminal or in a notebook.
     """

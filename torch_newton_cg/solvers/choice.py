@@ -20,9 +20,9 @@ def solver_for(oracle: Oracle, at: Iterate, method: Method, direct_steps: int = 
         )
     if not isinstance(oracle, LinearOracle):
         raise ValueError(
-            "An L1 penalty needs a linear head on the tuned path: one trained nn.Linear with "
-            "nothing after it, under a loss that acts row by row. A custom loss may couple at "
-            "most 32 outputs. Use weight_decay for this model."
+            "An L1 penalty needs a linear head on the tuned path: the trained parameters must "
+            "enter only through linear maps of frozen inputs. Use weight_decay for this model. "
+            "Its result's explain() then says why it is no head."
         )
     if at.max_step < 1:
         raise ValueError("An L1 penalty needs whole steps to reach its zeros. Leave out lr.")

@@ -32,22 +32,30 @@ def rows_of(tree: Any, size: int, start: int, stop: int) -> Any:
     return map_tensors(part, tree)
 
 
-def loss_couples_rows(mean_loss: MeanLoss, output: Any, target: Any, size: int) -> bool:
-    """Whether the loss of a batch differs from the mean over two unequal parts of it."""
+def parts_of(size: int) -> tuple[slice, slice]:
+    """Two unequal parts of a batch."""
     cut = (size + 2) // 3
+    return slice(0, cut), slice(cut, size)
+
+
+def loss_couples_rows(mean_loss: MeanLoss, output: Any, target: Any, size: int) -> bool:
+    """Whether the loss of a batch differs from the mean over its parts."""
     whole = mean_loss(output, target, size)[1]
-    parts = [
-        mean_loss(
-            rows_of(output, size, start, stop), rows_of(target, size, start, stop), stop - start
-        )
-        for start, stop in ((0, cut), (cut, size))
-    ]
+    parts = []
+    for part in parts_of(size):
+        outputs, targets = rows_of((output, target), size, part.start, part.stop)
+        parts.append(mean_loss(outputs, targets, part.stop - part.start))
+    return not is_mean_of(whole, parts)
+
+
+def is_mean_of(whole: Tensor, parts: list[tuple[float, Tensor]]) -> bool:
+    """Each part is the divisor of its mean, and that mean."""
     counted = [(mass, float(loss)) for mass, loss in parts if mass]
     if not counted or not math.isfinite(whole):
-        return False
+        return True
     mean = sum(mass * loss for mass, loss in counted) / sum(mass for mass, _ in counted)
     round_off = SUM_ULPS * torch.finfo(whole.dtype).eps * max(abs(loss) for _, loss in counted)
-    return not abs(mean - float(whole)) <= round_off
+    return abs(mean - float(whole)) <= round_off
 
 
 def outputs_differ(among_many: Any, size: int, alone: Any, start: int, count: int) -> bool:

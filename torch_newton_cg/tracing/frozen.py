@@ -39,14 +39,20 @@ def in_eval_mode(modules: list[nn.Module]) -> Iterator[None]:
             module.training = True
 
 
-def warn_if_mode_matters(modules: list[nn.Module]) -> None:
+def mode_matters(modules: list[nn.Module]) -> str | None:
+    """The name of a module among these that acts differently in training mode."""
     for module in modules:
         name = type(module).__name__
-        if getattr(module, "track_running_stats", 0) or (
-            "Drop" in name and getattr(module, "p", 1)
-        ):
-            return warnings.warn(
-                f"The frozen part of the model is in training mode ({name}). It is read in eval "
-                "mode, and its statistics are left as they are. Call its eval().",
-                stacklevel=2,
-            )
+        is_dropout = "Drop" in name and bool(getattr(module, "p", True))
+        if is_dropout or getattr(module, "track_running_stats", False):
+            return name
+    return None
+
+
+def warn_if_mode_matters(modules: list[nn.Module]) -> None:
+    if name := mode_matters(modules):
+        warnings.warn(
+            f"The frozen part of the model is in training mode ({name}). It is read in eval "
+            "mode, and its statistics are left as they are. Call its eval().",
+            stacklevel=2,
+        )

@@ -24,8 +24,7 @@ def mean_loss(
     """The divisor of a batch's mean, and that mean. An active tape must be filling `calls`."""
     before = len(calls)
     loss = loss_fn(output, target)
-    call = _class_loss(calls[before:])
-    masses = None if call is None else _class_masses(call.arguments())
+    call, masses = _class_loss(calls[before:]), class_masses(calls[before:])
     if weights is None:
         return size if masses is None else wide_sum(masses), loss
 
@@ -69,8 +68,11 @@ def _class_loss(calls: Sequence[Call]) -> Call | None:
     return found[0] if options and is_mean and not options["target"].is_floating_point() else None
 
 
-def _class_masses(options: dict[str, Any]) -> Tensor:
+def class_masses(calls: Sequence[Call]) -> Tensor | None:
     """Each label's part in the divisor of the mean: its class's weight, or 0 if it is ignored."""
+    if (call := _class_loss(calls)) is None:
+        return None
+    options = call.arguments()
     labels, weight = options["target"].long(), options["weight"]
     kept = labels != options["ignore_index"]
     return kept if weight is None else weight.detach()[labels * kept] * kept

@@ -5,7 +5,7 @@ Whatever a frozen backbone has computed is a constant of the script, so the back
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,8 +24,9 @@ class Script:
     output: Any
     nbytes: int
 
-    def run(self) -> Any:
-        values: dict[int, Tensor] = {}
+    def run(self, given: Mapping[int, Tensor] | None = None) -> Any:
+        """`given` has values for stand-ins that no call computes, by id."""
+        values = dict(given or {})
 
         def filled(tree: Any) -> Any:
             return map_tensors(lambda tensor: values.get(id(tensor), tensor), tree)
@@ -35,58 +36,85 @@ class Script:
             values.update(zip(map(id, tensors_in(call.result)), tensors_in(result), strict=True))
         return filled(self.output)
 
+    def part(self, output: Any, given: Container[int] = ()) -> Script:
+        """The calls that compute some of the stand-ins from those that are given, by id."""
+        needed, calls = set(map(id, tensors_in(output))), []
+        for call in reversed(self.calls):
+            if any(id(t) in needed and id(t) not in given for t in tensors_in(call.result)):
+                needed.update(map(id, tensors_in((call.args, call.kwargs))))
+                calls.append(call)
+        return Script(calls[::-1], output, self.nbytes)
+
+    def tensors(self) -> Iterator[Tensor]:
+        """All that it reads: constants and stand-ins."""
+        return tensors_in(([(call.args, call.kwargs) for call in self.calls], self.output))
+
 
 def record(
     forward: Callable[[], Any], trained: Sequence[Tensor], frozen: Sequence[Tensor]
 ) -> Script | None:
     """None if a script would save little, or might not do all that `forward` does."""
-    recorder = _Recorder(trained, frozen)
+    recorder = Recorder(trained, frozen)
     with torch.enable_grad(), Tape(recorder.observe):
         output = forward()
     output = map_tensors(recorder.kept, output)
-    if not (recorder.is_complete and recorder.saves_work and any(True for _ in tensors_in(output))):
+    if recorder.fault or not (recorder.saves_work and any(True for _ in tensors_in(output))):
         return None
     return Script(recorder.calls, output, recorder.nbytes)
 
 
-class _Recorder:
+class Recorder:
+    """`fault` is the first reason why its calls might not do all that was done."""
+
     def __init__(self, trained: Sequence[Tensor], frozen: Sequence[Tensor]) -> None:
         self.trained, self.frozen = set(map(id, trained)), set(map(id, frozen))
         # For each result: itself, so that its id stays its own, its autograd node and its stand-in.
         self.results: dict[int, tuple[Tensor, Any, Tensor]] = {}
+        self.shapes: dict[int, torch.Size] = {}  # By the id of the stand-in.
+        self.copies: list[tuple[Tensor, Tensor]] = []  # Each constant, and the script's copy.
         self.calls: list[Call] = []
-        self.is_complete, self.saves_work, self.nbytes = True, False, 0
+        self.fault, self.saves_work, self.nbytes = "", False, 0
 
     def observe(self, call: Call) -> None:
         inputs = list(tensors_in((call.args, call.kwargs)))
         uses_backbone = any(id(tensor) in self.frozen for tensor in inputs)
-        if call.name in METADATA or not any(self._varies(tensor) for tensor in inputs):
+        if call.name in METADATA or not any(map(self.varies, inputs)):
             self.saves_work |= uses_backbone
             return
-        results = list(tensors_in(call.result))
-        # Python may branch on a number that it has read. A custom Function runs without grad mode.
-        self.is_complete &= bool(results) and torch.is_grad_enabled()
-        # Frozen layers behind trained ones, as with LoRA, would leave too much to keep.
-        self.is_complete &= not any(id(t) in self.frozen and t.ndim > 1 for t in inputs)
+        results, name = list(tensors_in(call.result)), f"`{call.name.strip('_')}`"
+        self._require(results, f"{name} reads or writes entries of a result, out of our sight")
+        self._require(torch.is_grad_enabled(), f"{name} runs in a custom Function, or in no_grad()")
+        # As with LoRA. A script would then have too much to keep.
+        has_layer = any(id(tensor) in self.frozen and tensor.ndim > 1 for tensor in inputs)
+        self._require(not has_layer, f"{name} applies a frozen layer after a trained one")
         for result in results:
             if any(result is tensor for tensor in inputs):  # Changed in place, or passed through.
-                self.is_complete &= id(result) in self.results
+                self._require(id(result) in self.results, f"{name} changes a tensor in place")
                 self.results[id(result)] = result, result.grad_fn, self.kept(result, False)
         args, kwargs = map_tensors(self.kept, (call.args, call.kwargs))
-        for result in results:
-            self.results[id(result)] = result, result.grad_fn, torch.empty(0, device="cpu")
-        self.calls.append(Call(call.function, args, kwargs, map_tensors(self.kept, call.result)))
+        self.calls.append(Call(call.function, args, kwargs, map_tensors(self.start, call.result)))
+
+    def start(self, tensor: Tensor) -> Tensor:
+        """Follow a tensor from now on. It returns the stand-in."""
+        stand_in = torch.empty(0, dtype=tensor.dtype, device="cpu")
+        self.results[id(tensor)] = tensor, tensor.grad_fn, stand_in
+        self.shapes[id(stand_in)] = tensor.shape
+        return stand_in
 
     def kept(self, tensor: Tensor, checks: bool = True) -> Tensor:
         if id(tensor) in self.results:
             _, node, stand_in = self.results[id(tensor)]
-            self.is_complete &= tensor.grad_fn is node or not checks
+            self._require(tensor.grad_fn is node or not checks, "a view is changed in place")
             return stand_in
         if id(tensor) in self.trained or id(tensor) in self.frozen:
             return tensor
-        self.is_complete &= not tensor.requires_grad  # Made by code that the tape cannot see.
+        self._require(not tensor.requires_grad, "scripted or custom code uses the parameters")
         self.nbytes += tensor.numel() * tensor.element_size()
-        return tensor.clone()
+        self.copies.append((tensor, tensor.clone()))
+        return self.copies[-1][1]
 
-    def _varies(self, tensor: Tensor) -> bool:
+    def varies(self, tensor: Tensor) -> bool:
         return tensor.requires_grad or id(tensor) in self.results
+
+    def _require(self, holds: object, fault: str) -> None:
+        self.fault = self.fault or ("" if holds else fault)

@@ -30,7 +30,8 @@ RESHAPES = frozenset(
 )
 # Calls that read only a tensor's metadata.
 METADATA = frozenset(
-    "shape size dim ndim numel dtype device layout __len__ is_floating_point requires_grad".split()
+    "shape size dim ndim numel dtype device layout __len__ is_floating_point requires_grad "
+    "ndimension nelement is_complex is_contiguous is_cpu is_cuda is_nested is_sparse".split()
 )
 
 

@@ -14,19 +14,37 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from ..core.devices import converted
 from ..core.errors import NonFiniteLoss
 from ..data.batch import Batch, checksum, numbered, tensors_in
 from ..data.feed import FOR_INPUTS, FOR_TARGETS, Feed
 from ..data.rows import Rows, TensorRows
 from ..data.shards import Shard
 from .tape import Call, Tape
-from .validation import TargetCheck, check_mean, check_no_broadcast, check_scalar, first_non_finite
+from .validation import (
+    TargetCheck,
+    check_mean,
+    check_no_broadcast,
+    check_offset_shape,
+    check_scalar,
+    first_non_finite,
+)
 
 # Rows in the first batch, and in a backbone's batches, when no loader gives a size.
 DEFAULT_BATCH = 256
 # Rows on which a model and its data are tried out.
 PROBE_ROWS = 16
 CHECKED_NUMBERS = 2**19  # A fingerprint reads about this many elements of a large tensor.
+
+
+def with_offsets(output: Any, offsets: Tensor | None) -> Any:
+    if offsets is None:
+        return output
+    if not isinstance(output, Tensor) or output.shape[:1] != offsets.shape[:1]:
+        raise TypeError("An offset needs a model whose output is a tensor, with the rows first.")
+    check_offset_shape(offsets, output.shape[1:].numel())
+    shape = output.shape if offsets.numel() == output.numel() else (-1, *[1] * (output.ndim - 1))
+    return output + converted(offsets, output).reshape(shape)
 
 
 @dataclass(frozen=True)
@@ -96,7 +114,8 @@ class Task:
         with Tape(observe, check=check):
             loss = self.loss_fn(output, batch.target)
         check_scalar(loss, "loss_fn")
-        if self.rows.can_sample or batch.size < len(self.rows):  # Else it may take no other size.
+        is_made_for_one_size = not self.rows.can_sample and batch.size == len(self.rows)
+        if not (first_row or is_made_for_one_size):
             check_mean(self.loss_fn, output, batch)
         return loss
 

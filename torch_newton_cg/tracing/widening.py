@@ -30,6 +30,7 @@ class Widening(TorchFunctionMode):
         self.skips_thin_layers = False  # If a `Tape` around this one runs them in the kernels.
         copies = [widened(p.detach()).clone().requires_grad_() for p in originals.tensors]
         self.parameters = FlatParameters(copies)
+        self.originals = originals  # They must live, for their ids to stay their own.
         self.copies = dict(zip(map(id, originals.tensors), copies, strict=True))
 
     def __torch_function__(

@@ -30,7 +30,9 @@ def names_of(entries: list[int], parameters: dict[str, Tensor]) -> list[str]:
     for entry in entries:
         place = bisect.bisect(starts, entry) - 1
         (name, parameter), offset = named[place], entry - starts[place]
-        if parameter.ndim == 2:
+        if parameter.ndim == 2 and parameter.shape[1] == 1 < len(parameter):
+            name = f"row {offset} of {name}"
+        elif parameter.ndim == 2:
             name = f"column {offset % parameter.shape[1]} of {name}"
         elif parameter.ndim == 1 and len(parameter) > 1:
             name = f"entry {offset} of {name}"

@@ -61,8 +61,8 @@ class FitResult:
         """
         if not self.tuned:
             raise ValueError(
-                "Standard errors need a linear head on the tuned path: one trained nn.Linear, "
-                "under a loss that acts row by row."
+                "Standard errors need a linear head on the tuned path. explain() says why this "
+                "model is none."
             )
         if "_optimum" not in vars(self):
             raise ValueError(

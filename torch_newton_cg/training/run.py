@@ -171,13 +171,12 @@ class Run:
         path = f"through autograd, since {reason_for_path(self.problem)}."
         if oracle:
             path = f"tuned, since the model is a linear head. Its kernels are {kernels!r}."
-        named = self._named(oracle.parameters if oracle else self.parameters)
+        flat = oracle.parameters if oracle else self.parameters
+        growing = names_of(flat.stored_at(progress.diverging), self._named(flat))
         return {
             "Path": path,
             "Solver": SOLVERS["l1" if penalties_of(self.problem).l1 else self._solver] + ".",
-            "Evidence": evidence_for(
-                status, progress.evidence, names_of(progress.diverging, named)
-            ),
+            "Evidence": evidence_for(status, progress.evidence, growing),
         }
 
     def _named(self, flat: FlatParameters) -> dict[str, Tensor]:
@@ -187,6 +186,7 @@ class Run:
     def _attach_optimum(self, result: FitResult, oracle: LinearOracle) -> None:
         flat, decays = oracle.parameters, read_groups(self.optimizer.param_groups)
         penalty = penalties_of(self.problem).flat(flat, [decays[p] for p in flat.tensors])
-        weights = task_of(self.problem).weights
-        optimum = Optimum(oracle.head, flat.read(), penalty, weights, oracle.mass)
+        optimum = Optimum(
+            oracle.head, flat.read(), penalty, oracle.weights, oracle.mass, oracle.is_named
+        )
         attach_optimum(result, optimum, list(self._named(flat)), flat)

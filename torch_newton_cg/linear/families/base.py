@@ -16,7 +16,7 @@ from ...data.shards import Shard
 from ...kernels.heads import Stage, sweep
 from ...kernels.native import takes
 from ...tracing.validation import TargetCheck, check_offset_shape
-from ..hessians import PerRow, RowHessians, SoftmaxHessians
+from ..hessian.rows import PerRow, RowHessians, SoftmaxHessians
 
 # A row that is classified badly wrong has a steep slope and hardly any curvature, so Newton's step
 # overshoots on it. Moving its probabilities this share of the way to its target prevents that.
@@ -31,11 +31,14 @@ class RowLoss(PerRow):
     """Each row's loss, with its first two derivatives in the logits.
 
     `scale` (m,) weighs the rows, so that the plain mean of their losses is the user's loss.
-    `offset`, (K, m) or (1, m), is added to the logits.
+    The logits are multiplied by `gain` (m,), and then `offset`, (K, m) or (1, m), is added to them.
+    `constant` (m,) is added to the losses.
     """
 
     scale: Tensor
+    gain: Tensor | None = field(default=None, kw_only=True)
     offset: Tensor | None = field(default=None, kw_only=True)
+    constant: Tensor | None = field(default=None, kw_only=True)
     #: Whether adding one number to all of a row's logits changes nothing.
     shift_invariant = False
     #: Whether all outputs have the same Hessian, wherever the parameters are.
@@ -44,28 +47,39 @@ class RowLoss(PerRow):
     is_smooth = True
     #: Whether the curvature may jump, so that its value here says little about a step away.
     is_piecewise = False
+    #: The loss takes so many rows together, so none can be drawn by itself.
+    positions = 1
 
     def derivatives(self, z: Tensor) -> Derivatives:
-        """By torch's operations, at logits that include the offset."""
+        """By torch's operations, at logits that include the gain and the offset."""
         raise NotImplementedError
 
     def exact(self) -> RowLoss:
         """The same loss, without any curvature that was added to help the steps."""
         return self
 
+    def stretched(self, z: Tensor) -> Tensor:
+        return z if self.gain is None else z * self.gain
+
     def shifted(self, z: Tensor) -> Tensor:
         return z if self.offset is None else z + self.offset
 
     def expand(self, z: Tensor) -> Derivatives:
-        if not (stage := takes(z) and self.stage()):
-            return self.derivatives(self.shifted(z))
-        stage, derivatives = self.with_results(stage, z)
-        sweep(None, stage, logits=z)
-        return derivatives
+        if stage := takes(z := self.stretched(z)) and self.stage():
+            stage, (values, slopes, hessians) = self.with_results(stage, z)
+            sweep(None, stage, logits=z)
+        else:
+            values, slopes, hessians = self.derivatives(self.shifted(z))
+        if self.gain is not None:
+            slopes, hessians = slopes.mul_(self.gain), hessians.stretched(self.gain)
+        return values if self.constant is None else values + self.constant, slopes, hessians
 
     def stage(self) -> Stage | None:
-        """The loss as the kernels know it, if they do."""
+        """The loss without its gain and its constant, as the kernels know it, if they do."""
         return None
+
+    def whole_stage(self) -> Stage | None:
+        return self.stage() if self.gain is self.constant is None else None
 
     def with_results(self, stage: Stage, z: Tensor) -> tuple[Stage, Derivatives]:
         """The stage with room for its results, and the derivatives that it will fill in."""
@@ -90,10 +104,11 @@ class RowLoss(PerRow):
         return hessians
 
     def scaled(self, factor: float) -> RowLoss:
-        return replace(self, scale=self.scale * factor)
+        constant = None if self.constant is None else self.constant * factor
+        return replace(self, scale=self.scale * factor, constant=constant)
 
     def slope_bound(self, outputs: int, largest_logit: float) -> float:
-        """A bound on the norm of any row's gradient."""
+        """A bound on the norm of any row's gradient. This and the next two leave out the gain."""
         raise NotImplementedError
 
     def typical_curvature(self, z: Tensor) -> Tensor:
@@ -123,10 +138,9 @@ Options = Mapping[str, Any]
 """The arguments of a call of a loss by name, without `input` and `target`."""
 
 
-def same_shape(options: Options, logits: Tensor, target: Tensor, rows: int, outputs: int) -> bool:
+def same_shape(options: Options, target: Tensor, outputs: int) -> bool:
     """Whether there is one target for each of a row's outputs."""
-    shaped = logits.shape == (rows, outputs) or (outputs == 1 and logits.numel() == rows)
-    return shaped and target.shape == logits.shape
+    return target.shape[1:] == (outputs,)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -135,8 +149,8 @@ class Family:
 
     Attributes:
         function: The function whose call identifies the family.
-        covers: `(options, logits, target, rows, outputs)`: whether `row_loss` is right for a call
-            with these options and shapes. If not, it counts as a custom loss.
+        covers: `(options, targets, outputs)`: whether `row_loss` is right for a call with these
+            options, and targets by row. If not, the loss is judged by its values.
         row_loss: `(options, targets, row_weights, outputs)`: the loss of the rows, and how much
             each row counts in the divisor of the mean. It refuses targets that are out of range.
         target_checks: For fits through autograd: the torch functions that would fail on a wrong
@@ -144,7 +158,7 @@ class Family:
     """
 
     function: Callable[..., Tensor]
-    covers: Callable[[Options, Tensor, Tensor, int, int], bool] = same_shape
+    covers: Callable[[Options, Tensor, int], bool] = same_shape
     row_loss: Callable[[Options, Tensor, Tensor, int], tuple[RowLoss, Tensor]]
     target_checks: Mapping[Any, TargetCheck] = field(default_factory=dict)
 

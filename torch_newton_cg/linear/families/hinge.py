@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...tracing.tape import Call, as_one_call
 from ...tracing.validation import check_targets, refuse_targets
-from ..hessians import MarginHessians, RowHessians, over_outputs
+from ..hessian.rows import MarginHessians, RowHessians, over_outputs
 from .base import Derivatives, Family, Options, RowLoss, as_columns, slopes_over_curvatures
 
 
@@ -79,8 +79,8 @@ def _binary(
     return SquaredHinge(row_weights / outputs, signs.T.contiguous()), row_weights
 
 
-def _covers(options: Options, logits: Tensor, target: Tensor, rows: int, outputs: int) -> bool:
-    return logits.shape == (rows, outputs) and options["p"] == 2
+def _covers(options: Options, target: Tensor, outputs: int) -> bool:
+    return target.ndim == 1 and options["p"] == 2
 
 
 def _check_labels(labels: Tensor, classes: int, first_row: int = 0) -> None:

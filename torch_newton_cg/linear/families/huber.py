@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...tracing.validation import check_targets
-from ..hessians import RowHessians, over_outputs
+from ..hessian.rows import RowHessians, over_outputs
 from .base import (
     Derivatives,
     Family,
@@ -62,9 +62,9 @@ class Huber(RowLoss):
         return slopes_over_curvatures(self, z)
 
 
-def _covers(options: Options, logits: Tensor, target: Tensor, rows: int, outputs: int) -> bool:
+def _covers(options: Options, target: Tensor, outputs: int) -> bool:
     is_plain = options.get("weight") is None and options.get("beta", 1) > 0
-    return same_shape(options, logits, target, rows, outputs) and is_plain
+    return same_shape(options, target, outputs) and is_plain
 
 
 def _row_loss(

@@ -12,7 +12,7 @@ from torch import Tensor
 from ...kernels.heads import Kind, Stage
 from ...tracing.tape import Call
 from ...tracing.validation import check_targets
-from ..hessians import RowHessians, over_outputs
+from ..hessian.rows import RowHessians, over_outputs
 from .base import (
     LEAN,
     Derivatives,
@@ -83,9 +83,9 @@ class Logistic(RowLoss):
         return math.sqrt(outputs) * float(self.scale.max()) * largest
 
 
-def _covers(options: Options, logits: Tensor, target: Tensor, rows: int, outputs: int) -> bool:
+def _covers(options: Options, target: Tensor, outputs: int) -> bool:
     by_output = (one_for_each_output(options[name], outputs) for name in ("weight", "pos_weight"))
-    return same_shape(options, logits, target, rows, outputs) and all(by_output)
+    return same_shape(options, target, outputs) and all(by_output)
 
 
 def _row_loss(
@@ -99,7 +99,8 @@ def _row_loss(
     if pos_weight is not None:
         positive = positive * pos_weight.flatten()
     if weight is not None:
-        positive, negative = positive * weight.flatten(), negative * weight.flatten()
+        weight = torch.atleast_2d(weight).flatten(0, -2)  # For each output, or also for each row.
+        positive, negative = positive * weight, negative * weight
     return Logistic(scale, positive.T.contiguous(), negative.T.contiguous()), row_weights
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...tracing.tape import Call, as_one_call
 from ...tracing.validation import check_targets
-from ..hessians import over_outputs
+from ..hessian.rows import over_outputs
 from .base import Derivatives, Family, Options, RowLoss, as_columns
 from .logistic import Logistic
 

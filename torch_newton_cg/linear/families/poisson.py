@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...tracing.tape import Call
 from ...tracing.validation import check_targets
-from ..hessians import RowHessians, over_outputs
+from ..hessian.rows import RowHessians, over_outputs
 from .base import Derivatives, Family, Options, RowLoss, as_columns, same_shape, without_denormals
 
 RULE = "counts cannot be negative"
@@ -19,16 +19,13 @@ RULE = "counts cannot be negative"
 
 @dataclass(frozen=True)
 class Poisson(RowLoss):
-    """`scale * (sum(exp(z) - counts * z) + constant)`."""
+    """`scale * sum(exp(z) - counts * z)`."""
 
     counts: Tensor
-    constant: Tensor
 
     def derivatives(self, z: Tensor) -> Derivatives:
         rates = without_denormals(z).exp_()
-        values = self.scale * (
-            over_outputs(rates.addcmul(self.counts, z, value=-1)) + self.constant
-        )
+        values = self.scale * over_outputs(rates.addcmul(self.counts, z, value=-1))
         return values, (rates - self.counts).mul_(self.scale), RowHessians(rates * self.scale)
 
     def slope_bound(self, outputs: int, largest_logit: float) -> float:
@@ -39,19 +36,19 @@ class Poisson(RowLoss):
         return self.scale * self.counts.clamp(min=1e-3)  # Fitted rates are near the counts.
 
 
-def _covers(options: Options, logits: Tensor, target: Tensor, rows: int, outputs: int) -> bool:
-    return same_shape(options, logits, target, rows, outputs) and options["log_input"]
+def _covers(options: Options, target: Tensor, outputs: int) -> bool:
+    return same_shape(options, target, outputs) and options["log_input"]
 
 
 def _row_loss(
     options: Options, targets: Tensor, row_weights: Tensor, outputs: int
 ) -> tuple[RowLoss, Tensor]:
-    counts, constant = as_columns(targets, outputs, row_weights), row_weights.new_zeros(())
+    counts, constant = as_columns(targets, outputs, row_weights), None
     check_targets(counts, 0, math.inf, RULE)
     if options["full"]:
         stirling = counts * counts.log() - counts + (2 * math.pi * counts).log() / 2
-        constant = torch.where(counts > 1, stirling, 0).sum(1)
-    return Poisson(row_weights / outputs, counts.T.contiguous(), constant), row_weights
+        constant = torch.where(counts > 1, stirling, 0).mean(1) * row_weights
+    return Poisson(row_weights / outputs, counts.T.contiguous(), constant=constant), row_weights
 
 
 def _check_call(call: Call, targets: Tensor, first_row: int) -> None:

@@ -9,10 +9,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...core.devices import converted
 from ...kernels.heads import Kind, Stage
 from ...tracing.tape import Call
 from ...tracing.validation import CLASS_LOSSES, check_targets, refuse_targets
-from ..hessians import RowHessians, SoftmaxHessians
+from ..hessian.rows import RowHessians, SoftmaxHessians
 from .base import (
     LEAN,
     Derivatives,
@@ -35,7 +36,7 @@ class CrossEntropy(RowLoss):
 
     def leaning(self, slopes: Tensor, hessians: RowHessians) -> SoftmaxHessians:
         assert isinstance(hessians, SoftmaxHessians)
-        errors = unscaled(slopes, hessians.scale)
+        errors = unscaled(self.stretched(slopes), hessians.scale)
         return SoftmaxHessians(hessians.scale, errors.mul_(-LEAN).add_(hessians.p))
 
 
@@ -82,12 +83,33 @@ class SoftSoftmax(CrossEntropy):
         return math.sqrt(2) * float((self.scale * self.targets.sum(0)).max())
 
 
+@dataclass(frozen=True)
+class Smoothed(CrossEntropy):
+    """Labels with smoothing. Their soft targets are made only for the rows at hand."""
+
+    labels: Tensor
+    smoothing: float
+    weight: tuple[Tensor] | None  # Of the classes. The tuple keeps it from being taken for rows'.
+
+    def derivatives(self, z: Tensor) -> Derivatives:
+        targets, floor = z.new_empty(z.shape), self.smoothing / len(z)
+        targets.fill_(floor).scatter_(0, self.labels[None], floor + 1 - self.smoothing)
+        targets = (
+            targets if self.weight is None else targets.mul_(converted(self.weight[0], z)[:, None])
+        )
+        return SoftSoftmax(self.scale, targets).derivatives(z)
+
+    def slope_bound(self, outputs: int, largest_logit: float) -> float:
+        return math.sqrt(2) * float(self.scale.max() * (self.weight[0].max() if self.weight else 1))
+
+
 def _softmax(z: Tensor) -> Tensor:
     return z.softmax(0).clamp_(min=least_probability(z.dtype))
 
 
-def _covers(options: Options, logits: Tensor, target: Tensor, rows: int, outputs: int) -> bool:
-    return logits.shape == (rows, outputs) and one_for_each_output(options["weight"], outputs)
+def _covers(options: Options, target: Tensor, outputs: int) -> bool:
+    is_shaped = target.ndim == 1 + target.is_floating_point()
+    return is_shaped and one_for_each_output(options["weight"], outputs)
 
 
 def _row_loss(
@@ -102,8 +124,8 @@ def _row_loss(
     counted = scale if options["weight"] is None else scale * options["weight"][labels]
     if not options["label_smoothing"]:
         return Softmax(counted, labels), counted
-    one_hot = scale.new_zeros(len(labels), outputs).scatter_(1, labels[:, None], 1.0)
-    return _soft_labels(options, one_hot, scale), counted
+    weight = None if options["weight"] is None else (options["weight"],)
+    return Smoothed(scale, labels, options["label_smoothing"], weight), counted
 
 
 def _soft_labels(options: Options, targets: Tensor, scale: Tensor) -> RowLoss:

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...tracing.validation import check_targets
-from ..hessians import RowHessians, over_outputs
+from ..hessian.rows import RowHessians, over_outputs
 from .base import (
     Derivatives,
     Family,
@@ -23,26 +23,33 @@ from .base import (
 
 @dataclass(frozen=True)
 class Squared(RowLoss):
-    """`scale * sum((z - targets)^2)`."""
+    """`scale * sum(shares * (z - targets)^2)`."""
 
     targets: Tensor
-    quadratic = True
+    shares: Tensor | None = None
+
+    @property
+    def quadratic(self) -> bool:  # type: ignore[override]
+        return self.shares is None
 
     def derivatives(self, z: Tensor) -> Derivatives:
-        errors = z - self.targets
-        hessians = RowHessians((2 * self.scale).expand_as(z))
-        return self.scale * over_outputs(errors.square()), hessians.times(errors), hessians
+        errors, bends = z - self.targets, 2 * self.scale
+        hessians = RowHessians(bends.expand_as(z) if self.shares is None else bends * self.shares)
+        slopes = hessians.times(errors)
+        return over_outputs(errors.mul_(slopes)) / 2, slopes, hessians
 
     def slope_bound(self, outputs: int, largest_logit: float) -> float:
         error = largest_logit + float(self.targets.abs().max())
-        return 2 * math.sqrt(outputs) * float(self.scale.max()) * error
+        share = 1.0 if self.shares is None else float(self.shares.max())
+        return 2 * math.sqrt(outputs) * float(self.scale.max()) * share * error
 
     def dispersion(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        return slopes_over_curvatures(self, z)
+        squares, curvatures = slopes_over_curvatures(self, z)
+        return squares if self.shares is None else (squares / self.shares).nan_to_num_(), curvatures
 
 
-def _covers(options: Options, logits: Tensor, target: Tensor, rows: int, outputs: int) -> bool:
-    return same_shape(options, logits, target, rows, outputs) and options.get("weight") is None
+def _covers(options: Options, target: Tensor, outputs: int) -> bool:
+    return same_shape(options, target, outputs) and options.get("weight") is None
 
 
 def _row_loss(
@@ -50,7 +57,8 @@ def _row_loss(
 ) -> tuple[RowLoss, Tensor]:
     targets = as_columns(targets, outputs, row_weights)
     check_targets(targets, -math.inf, math.inf, "targets must be finite")
-    return Squared(row_weights / outputs, targets.T.contiguous()), row_weights
+    shares = None if options.get("weight") is None else options["weight"].T.contiguous()
+    return Squared(row_weights / outputs, targets.T.contiguous(), shares), row_weights
 
 
 FAMILIES = [Family(function=F.mse_loss, covers=_covers, row_loss=_row_loss)]

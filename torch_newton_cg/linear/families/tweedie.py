@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...tracing.tape import Call, as_one_call
 from ...tracing.validation import check_targets, refuse_targets
-from ..hessians import RowHessians, over_outputs
+from ..hessian.rows import RowHessians, over_outputs
 from .base import Derivatives, Family, Options, RowLoss, as_columns, without_denormals
 
 
@@ -60,6 +60,11 @@ class Tweedie(RowLoss):
         return (self.logarithms * (2 - self.power)).exp_()
 
     def derivatives(self, z: Tensor) -> Derivatives:
+        if self.power == 2:  # Most terms of the general form are then constant.
+            errors = self.logarithms - z
+            ratios, slopes = without_denormals(errors).exp(), errors.expm1()
+            values = over_outputs(slopes - errors).mul_(self.scale)
+            return values, slopes.mul_(-self.scale), RowHessians(ratios.mul_(self.scale))
         errors, scale, power = z - self.logarithms, self.sizes * self.scale, self.power
         values = over_outputs(_deviances(errors, self.positive, power).mul_(scale))
         rising, falling = self._terms(errors)

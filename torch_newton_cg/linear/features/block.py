@@ -8,10 +8,15 @@ from torch import Tensor
 
 from ...core.flat import wide_sum
 from ..families.base import RowLoss
-from ..hessians import RowHessians
+from ..hessian.rows import RowHessians
 
 Layer = tuple[Tensor, Tensor | None]
 """A weight (K, d) and any bias (K, 1): the parameters, a direction, or sums for a gradient."""
+
+
+def whole_groups(rows: int, together: int) -> int:
+    """About so many rows, and at least one group of those that the loss takes together."""
+    return max(rows // together, 1) * together
 
 
 class Block(ABC):

@@ -7,12 +7,13 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Protocol
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from ...core.devices import converted
 from ...kernels import heads, native
-from .block import Block
+from .block import Block, Layer, whole_groups
 from .fused import FusedBlock, fused_blocks, without_zeros
 
 # A block is small enough to stay in the CPU cache between its forward and backward products.
@@ -54,6 +55,17 @@ class DenseBlock(Block):
     def transposed_times(self, slopes: Tensor) -> Tensor:
         return slopes @ self.matrix
 
+    def write_logits(self, layer: Layer, logits: Tensor) -> None:
+        torch.mm(layer[0], self.matrix.T, out=logits)
+        if layer[1] is not None:
+            logits += layer[1]
+
+    def add_pullback(self, slopes: Tensor, sums: Layer) -> None:
+        weight, bias = sums
+        weight.addmm_(slopes, self.matrix)
+        if bias is not None:
+            bias += slopes.sum(1, keepdim=True)
+
     def squared(self, centre: Tensor, basis: Tensor | None = None) -> Block:
         if basis is None:  # `mse_loss` subtracts and squares in a single kernel.
             return DenseBlock(
@@ -76,12 +88,17 @@ def as_block(matrix: Tensor) -> Block:
 
 
 class DenseFeatures:
-    """The rows of `matrix`, or those in `subset`, in any dtype, on any device or mapped file."""
+    """The rows of `matrix`, or those in `subset`, in any dtype, on any device or mapped file.
+
+    Each block has a multiple of `together` rows.
+    """
 
     sparse = False
 
-    def __init__(self, matrix: Tensor, like: Tensor, subset: Tensor | None = None) -> None:
-        self.matrix, self.like, self.subset = matrix, like, subset
+    def __init__(
+        self, matrix: Tensor, like: Tensor, subset: Tensor | None = None, together: int = 1
+    ) -> None:
+        self.matrix, self.like, self.subset, self.together = matrix, like, subset, together
         self.shape = len(matrix if subset is None else subset), matrix.shape[1]
         self.entries = math.prod(self.shape)
         # The kernels convert float32 to float64, but cannot round as the model's own cast would.
@@ -95,16 +112,19 @@ class DenseFeatures:
         return dense, without_zeros(self.matrix, dense) or dense
 
     def only(self, columns: Tensor) -> DenseFeatures:
-        return DenseFeatures(gather(self, None, self.like, columns), self.like)
+        return DenseFeatures(gather(self, None, self.like, columns), self.like, None, self.together)
 
     def blocks(self, rows: Tensor | None) -> Iterator[tuple[slice, Block]]:
         if self.subset is not None:
             rows = self.subset if rows is None else self.subset[rows]
         places = range(self.shape[0]) if rows is None else rows
         if self.is_fused:
-            yield from fused_blocks(*self.compiled, places, self.shape[1], self.like, self._copied)
+            yield from fused_blocks(
+                *self.compiled, places, self.shape[1], self.like, self._copied, self.together
+            )
             return
         height = max(BLOCK_BYTES // (self.shape[1] * self.like.element_size()), 256)
+        height = whole_groups(height, self.together)
         for start in range(0, len(places), height):
             span = slice(start, min(start + height, len(places)))
             yield span, as_block(self._copied(places[span]).matrix)
@@ -116,7 +136,7 @@ class DenseFeatures:
         return DenseBlock(converted(matrix, self.like))
 
     def converted(self, like: Tensor) -> DenseFeatures:
-        features = DenseFeatures(self.matrix, like, self.subset)
+        features = DenseFeatures(self.matrix, like, self.subset, self.together)
         if features.is_fused and self.is_fused:
             features.compiled = self.compiled
         return features

@@ -18,8 +18,8 @@ from ...kernels.heads import solve_triangles
 from ...method.iterate import Iterate
 from ...method.numerics.cholesky import lower_gram, robust_cholesky
 from ...method.numerics.draws import inclusion_probabilities, systematic_draw
-from ..curvature import HeadCurvature
 from ..features.dense import gather
+from ..hessian.curvature import HeadCurvature
 from .centred import (
     CentredInverse,
     class_coupling,

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ...core.protocols import Curvature, Operator
 from ...method.iterate import Iterate
-from ..curvature import HeadCurvature
+from ..hessian.curvature import HeadCurvature
 
 # A build of fewer operations than this costs less than the fixed overhead of an iteration.
 FREE_FLOPS = 5e7

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ...method.system import Preconditioner
-from ..curvature import HeadCurvature
+from ..hessian.curvature import HeadCurvature
 from .blocks import Blocks
 from .centred import READING_OUTPUTS
 from .diagonal import Diagonal

@@ -10,8 +10,8 @@ from torch import Tensor
 from ...core.protocols import Curvature
 from ...core.records import saved_as
 from ...method.iterate import Iterate
-from ..curvature import HeadCurvature
 from ..features.dense import as_block
+from ..hessian.curvature import HeadCurvature
 from .centred import (
     CentredInverse,
     class_coupling,

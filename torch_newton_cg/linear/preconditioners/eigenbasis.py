@@ -13,8 +13,9 @@ from ...method.iterate import Iterate
 from ...method.numerics.cholesky import lower_gram
 from ...method.numerics.draws import inclusion_probabilities, systematic_draw
 from ...method.system import InverseState
-from ..curvature import HeadCurvature
 from ..features.dense import gather
+from ..hessian.curvature import HeadCurvature
+from ..hessian.rows import RowHessians
 from .centred import cost_in_rows, curvature_floor, head_curvature, inflated
 from .diagonal import DiagonalInverse, diagonal_in_basis
 from .leading import leading_count, leading_flops, whiteners
@@ -76,7 +77,8 @@ def _fewer_rows(curvature: HeadCurvature, rng: Generator) -> HeadCurvature:
     scores = curvature.row_diagonals.sum(0) * curvature.leverage
     chances = inclusion_probabilities(scores, size, head.ranks.sum)
     places = systematic_draw(chances, rng.random())
-    hessians = curvature.hessians.select(places).weighted(1 / chances[places])
+    hessians = curvature.hessians.softmax or RowHessians(curvature.row_diagonals)
+    hessians = hessians.select(places).weighted(1 / chances[places])
     rows = places if curvature.rows is None else curvature.rows[places]
     return HeadCurvature(head, Sample(size), rows, hessians, curvature.meter)
 

@@ -14,7 +14,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from ...method.numerics.cholesky import robust_cholesky
-from ..curvature import HeadCurvature
+from ..hessian.curvature import HeadCurvature
 
 # Limits on the directions, and on the elements of all outputs' matrices together.
 MOST_DIRECTIONS, MOST_NUMBERS = 128, 2**18

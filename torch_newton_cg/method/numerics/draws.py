@@ -62,6 +62,13 @@ def uniform_sample(size: int, total: int, rng: Generator) -> Sample:
     return GrowingSample(total, rng).grow(min(size, total))
 
 
+def evenly_spaced(count: int, most: int, together: int) -> Tensor:
+    """Up to `most` of `count` places, in whole groups of `together`."""
+    groups, wanted = count // together, max(min(most, count) // together, min(count, 1))
+    starts = torch.arange(wanted, device="cpu") * groups // max(wanted, 1) * together
+    return (starts[:, None] + torch.arange(together, device="cpu")).flatten()
+
+
 def inclusion_probabilities(
     scores: Tensor, size: float, total: Callable[[Tensor], Tensor] = lambda sums: sums
 ) -> Tensor:

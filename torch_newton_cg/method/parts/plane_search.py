@@ -41,7 +41,7 @@ class AdaptiveSearch:
         if gradient.size < at.size or isinstance(at.point, Inexact):
             trial = SAMPLED_TEST.search(at, gradient, direction)
         elif isinstance(at.point, KnownRows):
-            subspace = at.point.subspace(direction, at.state[LastStep].step)
+            subspace = at.point.subspace(direction, at.state[LastStep].step, at.rng)
             trial = _search_plane(at, subspace, gradient, direction)
         else:
             trial = EXACT_TEST.search(at, gradient, direction)
@@ -53,16 +53,17 @@ class AdaptiveSearch:
 
 
 def _origin_if_better(at: Iterate, gradient: Gradient, trial: Trial) -> Trial:
-    """Step to zero if its loss is lower: with saturated logits, Newton steps are poor."""
+    """Step to zero weights if that is better: with saturated logits, Newton steps are poor."""
     if not (isinstance(at.point, SingleLayer) and at.x.any()):
         return trial
-    loss = at.point.loss_at_origin(uniform_sample(gradient.size, at.size, at.rng))
+    x, loss = at.point.sound_start(uniform_sample(gradient.size, at.size, at.rng))
+    loss += at.penalty.value(x)
     if not loss < trial.end_loss - ROUND_OFF_ULPS * at.eps * abs(loss):
         return trial
     if not trial.exact and not loss < trial.end_loss - abs(trial.end_loss) / 2:
         return trial
     return Trial(
-        direction=at.penalty.masked(-at.x),
+        direction=at.penalty.masked(x - at.x),
         length=1.0,
         accepted=True,
         next_length=math.inf,
@@ -83,15 +84,18 @@ def _search_plane(at: Iterate, subspace: Subspace, gradient: Gradient, newton: T
     best, best_change = _minimise(plane, round_off)
 
     def measure(t: float) -> tuple[float, Change]:
+        if not subspace.is_exact:
+            return gradient.loss, at.line(direction, at.all_rows)(t)
         return gradient.loss, Change(best_change if t == 1 else plane.at(t * best)[0])
 
     direction = best.to(newton) @ torch.stack(directions)
     trial = EXACT_TEST.backtrack(at, gradient, direction, measure)
     may_stop = -trial.change.mean <= at.stop_gap * abs(gradient.loss)
     trail = last.trail or Trail(at.x, gradient.loss, last.step)
+    leg = Leg(newton, (trial.length * best).tolist())
     return replace(
         trial,
-        trail=trail.extended(Leg(newton, (trial.length * best).tolist()), trial.end_loss),
+        trail=trail.extended(leg, trial.end_loss) if subspace.is_exact else None,
         best_length=float(best[0]) * trial.length / at.step_length if at.step_length else 1.0,
         curvature=float(plane.hessian[0, 0]),
         curvature_left=plane.curvature_left(best) if may_stop else 1.0,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from numpy.random import Generator
 from torch import Tensor
 
-from ...linear.curvature import HeadCurvature
+from ...linear.hessian.curvature import HeadCurvature
 from ...method.numerics.cg import conjugate_gradient
 from .columns import Columns
 from .preconditioners import AllClasses, Preconditioner, by_output, centred_diagonal, inverse_on

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...core.protocols import Gradient
 from ...linear.head import Head
-from ...linear.hessians import inner
+from ...linear.hessian.rows import inner
 from ...linear.point import LinearPoint
 from ...method.numerics.whitening import EPS
 from ..float64 import round_off

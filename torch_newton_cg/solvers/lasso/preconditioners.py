@@ -10,7 +10,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from ...core.protocols import Operator
-from ...linear.curvature import HeadCurvature
+from ...linear.hessian.curvature import HeadCurvature
 from ...linear.preconditioners.blocks import drawn_rows
 from ...method.numerics.cholesky import lower_gram, robust_cholesky
 from ...method.numerics.draws import inclusion_probabilities, systematic_draw

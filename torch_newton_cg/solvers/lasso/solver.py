@@ -16,10 +16,11 @@ from ...core.protocols import Gradient, Meter, Sample
 from ...core.records import saved_as
 from ...core.report import Status, StepReport
 from ...core.vectors import norm
-from ...linear.curvature import HeadCurvature
 from ...linear.head import Head
-from ...linear.hessians import inner
+from ...linear.hessian.curvature import HeadCurvature
+from ...linear.hessian.rows import inner
 from ...linear.intercept import intercept_only
+from ...linear.large import point_of
 from ...linear.point import LinearPoint
 from ...linear.small import is_small
 from ...method.iterate import Iterate
@@ -36,10 +37,13 @@ from .subproblem import Model, Subproblem
 
 # The working set has the nonzeros, and this share more of the zeros that most want to move.
 GROWTH, LEAST_NEW = 0.5, 512
+# Without L2 the optimum has at most one nonzero for each logit, and CG crawls on many more. So an
+# iteration frees no more zeros than this share of the logits.
+NEW_PER_LOGIT = 0.1
 # Its columns are copied out if they are at most this share of all, and take at most this memory.
 COPIED_SHARE, COPIED_NUMBERS = 0.6, 2**26
-# The Hessian of dense features is on this many rows for each entry, and at least on the second.
-# Both double for the close solves.
+# The Hessian of dense or narrow features is on this many rows for each entry, and at least on the
+# second. Both double for the close solves.
 ROWS_PER_ENTRY, LEAST_ROWS = 5, 10_000
 # Products stay in float32 while each column's mean square is within this many times its variance.
 TAME_MEANS = 100
@@ -154,7 +158,7 @@ class LassoSolver:
         return min(found, key=lambda start: start.loss)
 
     def _evaluate(self, x: Tensor, meter: Meter) -> tuple[LinearPoint, Gradient]:
-        point = LinearPoint(self.head, x, meter, None)
+        point = point_of(self.head, x, meter)
         return point, point.gradient(self.all_rows)
 
     def _working_set(self, here: Penalised, violations: Tensor) -> tuple[Tensor, Tensor]:
@@ -165,6 +169,8 @@ class LassoSolver:
             scores = violations.masked_fill(entries, 0).flatten()
             wanting = scores.nonzero()[:, 0]
             count = min(max(int(GROWTH * entries.sum()), LEAST_NEW), len(wanting))
+            if not here.decay.any():
+                count = min(count, int(NEW_PER_LOGIT * self.all_rows.size * self.head.outputs) + 1)
             entries.view(-1)[wanting[scores[wanting].topk(count, sorted=False).indices]] = True
         columns = entries.any(0)[:width]
         columns[0] |= not columns.any()
@@ -179,14 +185,19 @@ class LassoSolver:
             head = self.given if is_tame and self.given.like.device == head.like.device else head
             is_close = at.state[LassoState].forcing < FORCING
             size = max(ROWS_PER_ENTRY * entries, LEAST_ROWS) * (2 if is_close else 1)
-            if size < LARGEST_HESSIAN_SHARE * at.size and not head.features.sparse:
+            is_wide = head.features.sparse and ROWS_PER_ENTRY * head.width > LEAST_ROWS
+            can_sample = not is_wide and head.loss.positions == 1
+            if can_sample and size < LARGEST_HESSIAN_SHARE * at.size:
                 sample = here.point.rows_by_curvature(size, at.rng)
         whole = here.point.curvature(sample)
         is_far = FAR_GAP < at.progress.gap < math.inf
         hessians = whole.leaning() if whole.leaning and is_far else whole.hessians
-        hessians = hessians.map(lambda tensor: tensor.to(head.like))
         columns = self._columns(head, places, here.centre)
-        return HeadCurvature(columns.head, sample, whole.rows, hessians, at.meter), columns
+        curvature = HeadCurvature(
+            columns.head, sample, whole.rows, hessians.to(head.like), at.meter
+        )
+        curvature.pieces = whole.pieces and replace(whole.pieces, leans=is_far)
+        return curvature, columns
 
     def _columns(self, head: Head, places: Tensor, means: Tensor) -> Columns:
         centre = torch.cat([means[places], means[head.width :]])

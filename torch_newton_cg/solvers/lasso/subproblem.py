@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...core.vectors import norm
-from ...linear.hessians import inner
+from ...linear.hessian.rows import inner
 
 # A round frees the zeros that want to move. In it, each solve fixes those that crossed zero.
 MAX_ROUNDS, MAX_SOLVES = 12, 8

@@ -157,5 +157,5 @@ INLINE int64_t lines_per_call(const Job *job, int64_t length) {
     const int64_t calls = forward + (job->total ? length / PAIR : 0);
     const int64_t blocks = rounded_up(job->outputs, MOST_OUTPUTS) / MOST_OUTPUTS;
     if (job->list.room) return lines / TILE;
-    return lines / (job->is_thinned ? job->outputs : calls * blocks + 1) + 1;
+    return lines / (calls * blocks + 1) + 1;
 }

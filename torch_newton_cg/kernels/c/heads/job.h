@@ -48,8 +48,12 @@ typedef struct {
     /* For a line search: `steps` times `moves` is added to z. */
     Array moves[2];
     double steps[2];
-    /* For dense rows: most of softmax's p is zero, and those products are skipped. */
-    int64_t is_thinned;
+    /* For dense rows of `real`, softmax's p may be a CSR matrix, from its column `first` on. */
+    struct {
+        const int32_t *starts, *rows;
+        const void *p;
+        int64_t first;
+    } pairs;
     /* Instead of all that, a job may list each dense row's nonzeros, in `room` places for each. */
     struct {
         int64_t room;

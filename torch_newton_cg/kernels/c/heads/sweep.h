@@ -4,6 +4,7 @@
  * depend only on the job, so the result does not depend on which thread takes which part.
  */
 #include "dense.h"
+#include "nonzeros.h"
 #include "sparse.h"
 #include "stages.h"
 #include "thinned.h"
@@ -91,8 +92,6 @@ static TARGET void sweep_part(void *context, int64_t part) {
         }
         if (job.weight && job.starts)
             sparse_forward(job, first, count, plan->weights, length, copies, z);
-        else if (job.weight && job.is_thinned)
-            thinned_forward(&tile, plan->weights, job.outputs, job.targets, first, count, z);
         else if (job.weight) dense_forward(&tile, plan->weights, job.outputs, z);
         buffers.first = first, buffers.count = count;
         run_stage(&job, &buffers, sums);
@@ -100,7 +99,6 @@ static TARGET void sweep_part(void *context, int64_t part) {
 
         add_scaled(bias_sums, 1, z, size);
         if (job.starts) sparse_backward(job, first, count, z, length, copies, totals);
-        else if (job.is_thinned) thinned_backward(&tile, z, job.outputs, totals);
         else dense_backward(&tile, z, job.outputs, totals);
     }
     Sums own = {0};
@@ -134,6 +132,7 @@ static TARGET Plan make_plan(const Job *job) {
 }
 
 static TARGET int sweep(const Job *job, Sums *sums) {
+    if (job->pairs.starts) return thinned_product(job);
     Plan plan = make_plan(job);
     const int64_t centre_size = job->starts ? 0 : rounded_up(plan.length, TILE);
     const int64_t numbers = plan.size + centre_size + plan.parts * plan.room;

@@ -9,8 +9,9 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from ..kernels.heads import Kind, Stage, sweep
-from ..kernels.native import takes
+from ...core.devices import converted
+from ...kernels.heads import Kind, Stage, sweep
+from ...kernels.native import takes
 
 Self = TypeVar("Self", bound="PerRow")
 
@@ -23,6 +24,11 @@ class PerRow:
         if rows is None:
             return self
         return self.map(lambda tensor: tensor[..., rows] if tensor.ndim else tensor)
+
+    def to(self: Self, like: Tensor) -> Self:
+        return self.map(
+            lambda t: converted(t, like) if t.is_floating_point() else t.to(like.device)
+        )
 
     def map(self: Self, function: Callable[[Tensor], Tensor]) -> Self:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
@@ -81,6 +87,10 @@ class RowHessians(PerRow):
     def weighted(self, weights: Tensor | float) -> RowHessians:
         return replace(self, scale=self.scale * weights)
 
+    def stretched(self, gain: Tensor) -> RowHessians:
+        """For logits that are multiplied by `gain` before the loss."""
+        return self.weighted(gain * gain)
+
     @property
     def softmax(self) -> SoftmaxHessians | None:
         """These Hessians if they are softmax's, or else None."""
@@ -92,7 +102,6 @@ class SoftmaxHessians(RowHessians):
     """`scale * (diag(p) - p p')` for each row."""
 
     p: Tensor
-    is_thinned: bool = False  # Whether most of p is zero.
 
     def times(self, vectors: Tensor) -> Tensor:
         product = self.p * vectors
@@ -109,7 +118,7 @@ class SoftmaxHessians(RowHessians):
         return 2 * self.diagonal().amax(0)
 
     def stage(self) -> Stage:
-        return Stage(Kind.SOFTMAX_HESSIAN, self.scale, self.p, is_thinned=self.is_thinned)
+        return Stage(Kind.SOFTMAX_HESSIAN, self.scale, self.p)
 
     def weights(self) -> Tensor:
         return self.p * self.scale

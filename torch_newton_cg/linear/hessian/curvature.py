@@ -10,12 +10,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..core.flat import wide_sum
-from ..core.protocols import Meter, Sample
-from .features.block import Block
-from .features.dense import DenseFeatures, gather
-from .head import Head
-from .hessians import RowHessians
+from ...core.flat import wide_sum
+from ...core.protocols import Meter, Sample
+from ...method.numerics.draws import evenly_spaced
+from ..features.block import Block
+from ..features.dense import DenseFeatures, gather
+from ..head import Head
+from .pieces import Pieces
+from .rows import RowHessians
 from .thinned import thinned, thinned_speed
 
 # A sample of up to this many bytes is copied out of the features once, not for each product.
@@ -36,6 +38,35 @@ class HeadCurvature:
     leaning: Callable[[], RowHessians] | None = None  # Makes the `hessians` for a rough matrix.
     speed: float = 1.0  # How many times faster a product is than an exact one.
     thinned: RowHessians | None = None  # It stands in for `hessians` in products.
+    # If the sample is too large to hold, products read these, and `rows` are only some of it.
+    pieces: Pieces | None = None
+
+    @classmethod
+    def of(
+        cls, head: Head, sample: Sample, logits: Callable[[Tensor | None], Tensor], meter: Meter
+    ) -> HeadCurvature:
+        """`logits(rows)` gives those of some of this rank's rows, or of all."""
+        rows, pieces = head.shard.own(sample.rows), None
+        weights = 1 / sample.size if sample.weights is None else sample.weights
+        if min(sample.size, head.shard.longest) > head.most_rows:
+            every = torch.arange(head.shard.length, device="cpu") if rows is None else rows
+            each = head.like.new_ones(len(every)) * weights
+
+            def piece(span: slice, leans: bool) -> RowHessians:
+                loss = head.loss.select(every[span])
+                _, slopes, hessians = loss.expand(logits(every[span]))
+                return (loss.leaning(slopes, hessians) if leans else hessians).weighted(each[span])
+
+            places = evenly_spaced(len(every), head.most_rows, head.loss.positions)
+            rows, weights = every[places], each[places] * (len(every) / max(len(places), 1))
+            pieces = Pieces(head, every, piece)
+        loss = head.loss.select(rows)
+        _, slopes, hessians = loss.expand(logits(rows))
+
+        def leaning() -> RowHessians:
+            return loss.leaning(slopes, hessians).weighted(weights)
+
+        return cls(head, sample, rows, hessians.weighted(weights), meter, leaning, pieces=pieces)
 
     @property
     def size(self) -> int:
@@ -85,28 +116,41 @@ class HeadCurvature:
 
     def __call__(self, vector: Tensor) -> Tensor:
         self.meter.charge(self.size)
+        is_kept = self.head.features.is_fused and not self.pieces
         direction, sums = self.head.split(vector), self.head.split(total := self.head.zeros())
-        for block, hessians in self._parts if self.head.features.is_fused else self._read():
+        for block, hessians in self._parts if is_kept else self._read():
             block.add_product(hessians, direction, sums)
         return self.head.completed(total)
 
     def _read(self) -> Iterator[tuple[Block, RowHessians]]:
-        hessians = self.thinned or self.hessians
-        return ((block, hessians.select(span)) for span, block in self.blocks())
+        if self.pieces is None:
+            hessians = self.thinned or self.hessians
+            yield from ((block, hessians.select(span)) for span, block in self.blocks())
+            return
+        for rows, hessians in self.pieces:
+            for span, block in self.head.features.blocks(rows):
+                yield block, hessians.select(span).to(self.head.like)
 
     @functools.cached_property
     def _parts(self) -> list[tuple[Block, RowHessians]]:
         return list(self._read())
 
     def approximated(self, shift: Tensor, rough: bool) -> HeadCurvature:
-        if not (rough and self.leaning and self.hessians.softmax):
+        """A sample that is too large to hold is thinned even for the stop test."""
+        if not ((rough or self.pieces) and self.leaning and self.hessians.softmax):
             return self
         # While the outputs are alike no row is badly wrong, and they can share a preconditioner.
-        near = copy.copy(self) if self.outputs_alike else replace(self, hessians=self.leaning())
+        leans = rough and not self.outputs_alike
+        near = replace(self, hessians=self.leaning()) if leans else copy.copy(self)
         softmax = near.hessians.softmax
         assert softmax is not None
-        if (speed := thinned_speed(self.head, softmax, near.row_diagonals, self.size)) > 1:
-            near.thinned, near.speed = thinned(softmax, near.row_diagonals), speed
+        near.speed = max(thinned_speed(self.head, softmax, near.masses, self.size), 1.0)
+        if self.pieces:
+            near.pieces = replace(
+                self.pieces, leans=leans, masses=near.masses if near.speed > 1 else None
+            )
+        elif near.speed > 1:
+            near.thinned = thinned(softmax, near.masses)
         return near
 
     def diagonal(self) -> Tensor:

@@ -1,0 +1,1 @@
+"""Finds out what loss follows the logits."""

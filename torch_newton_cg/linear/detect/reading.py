@@ -1,0 +1,170 @@
+"""Reads a model batch by batch as a head: each row's features, and its part of the loss."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ...core.devices import RandomState
+from ...data.batch import Batch, numbered
+from ...data.feed import Feed
+from ...data.loaders import LoaderRows
+from ...tracing.coupling import outputs_differ
+from ...tracing.task import DEFAULT_BATCH, Task
+from .errors import NoHead
+from .loss.terms import Recogniser, Terms, check_custom, differs, is_alike, is_same
+from .model.layout import Layout
+from .model.logits import Search
+from .model.maps import Axes
+from .model.pooling import Pooled, pooled, takes_bias
+from .model.trace import Trace, traced
+
+# A batch of ours has at most this many logits. Without a backbone, only this limits its size.
+BATCH_LOGITS, BATCH_FEATURES = 2**20, 2**22
+VARIES = "the model or its loss does not treat all batches alike"
+
+
+@dataclass(frozen=True)
+class Reading:
+    size: int  # In samples.
+    rows: Pooled
+    terms: Terms
+    has_bias: bool
+    is_direct: bool  # Whether the features are the batch's own inputs.
+    samples: Tensor  # Of each row.
+    logits: Any = None  # The first batch has the model's own, (K, rows).
+
+    @property
+    def together(self) -> int:
+        """The rows that the loss must get at once."""
+        return 1 if self.terms.function else len(self.samples) // self.size
+
+
+class Reader:
+    """Construction traces the first batch. Ours is small, since the model may be no head."""
+
+    def __init__(self, task: Task, parameters: Sequence[Tensor]) -> None:
+        self.task, self.parameters = task.using(Feed(parameters[0].detach())), parameters
+        self._axes: dict[object, Axes] = {}
+        self._own = self._own_batches()
+        batch = next(self._own) if task.has_own_batches else task.first_rows[0]
+        random_state = RandomState(parameters[0].device)
+        try:
+            trace = self._traced(batch, 0, with_offsets=False)
+        except (RuntimeError, TypeError):  # The batch may need converting.
+            self.task = self.task.with_feed(parameters[0])
+            if self.task.feed is None or self.task.feed.is_plain:
+                raise
+            trace = self._traced(batch, 0, with_offsets=False)
+        self._draws = random_state.has_advanced()
+        self.is_random = self._draws or task.is_augmented
+        self.layout = Layout.of(task, parameters, trace)
+        self.search = Search(trace, self.layout, parameters, {})
+
+    def first(self, recogniser: Recogniser) -> Reading:
+        """Without any offsets. It must give the value that the model itself has given."""
+        reading, trace = self._read(recogniser, self.search, None), self.search.trace
+        is_plain = reading.terms.logits.factors is reading.terms.weights is None
+        if self._draws and not is_plain:
+            raise NoHead("the model or its loss draws random numbers")
+        values = [p.detach() for p in self.parameters]
+        z = F.linear(reading.rows.features, *self.layout.joined(trace, values, reading.has_bias))
+        gain, offset = reading.rows.gain, reading.terms.logits.offset
+        z = z if gain is None else z * gain[:, None]
+        z = (z if offset is None else z + offset).T.contiguous()
+        check_custom(self.task, reading.terms, reading.size, z)
+        if differs(reading.terms.mean(z), trace.value):
+            raise NoHead("our form of it does not give the model's own loss")
+        return replace(reading, logits=z)
+
+    def can_skip(self, first: Reading) -> bool:
+        """Whether the first batch shows that all features and targets are the data's own."""
+        is_plain = first.terms.logits.factors is None and not self.search.trace.works_in_model
+        takes_offsets = self.task.offsets is None or len(first.samples) == first.size
+        return first.is_direct and first.terms.has_own_target and is_plain and takes_offsets
+
+    def all(self, recogniser: Recogniser, first: Reading) -> Iterator[Reading]:
+        batches, like = self._rest(first), first
+        if self.task.offsets is None:
+            yield first
+        else:
+            batches = itertools.chain([self.search.trace.batch], batches)
+        for start, batch in numbered(batches, first.size if self.task.offsets is None else 0):
+            trace = self._traced(batch, start, with_offsets=True)
+            reading = self._later(recogniser, trace, first)
+            like = like if start else reading
+            if not is_alike(reading.terms.options, like.terms.options):
+                raise NoHead(VARIES)
+            yield reading
+
+    def check_separate(self, recogniser: Recogniser, first: Reading) -> None:
+        """A backbone must give a sample the same features in any batch."""
+        task, many = self.task, first.rows.features
+        is_whole = task.has_own_batches or first.size == len(task.rows)
+        if is_whole or self.is_random or first.is_direct or many.layout != torch.strided:
+            return
+        for start, half in task.halves():
+            alone = self._later(recogniser, self._traced(half, start, False), first).rows.features
+            if outputs_differ(many, first.size, alone, start, half.size):
+                raise NoHead("a sample's features depend on the other samples in its batch")
+
+    def _later(self, recogniser: Recogniser, trace: Trace, first: Reading) -> Reading:
+        if Layout.of(self.task, self.parameters, trace) != self.layout:
+            raise NoHead(VARIES)
+        search = Search(trace, self.layout, self.parameters, self.search.places)
+        reading = self._read(recogniser, search, first)
+        if reading.terms.function is not first.terms.function:
+            raise NoHead(VARIES)
+        return reading
+
+    def _read(self, recogniser: Recogniser, search: Search, first: Reading | None) -> Reading:
+        trace, terms = search.trace, recogniser(self.task, search, first is None)
+        logits, size = terms.logits, trace.batch.size
+        has_bias = takes_bias(logits, self.layout)
+        if first and first.has_bias and not has_bias:
+            raise NoHead(VARIES)
+        has_bias = first.has_bias if first else has_bias
+        rows, own = pooled(trace, self.layout, logits, has_bias), trace.maps[0].map
+        is_direct = rows.is_unchanged and trace.reads_batch and own.axes.features == -1
+        is_direct = is_direct and is_same(own.inputs, trace.batch.inputs[0])
+        samples = terms.samples
+        is_weighted = self.task.weights is not None and terms.function
+        if samples is None and is_weighted and (samples := search.samples(logits)) is None:
+            raise NoHead("the weights of the samples cannot be matched to its logits")
+        if samples is None:  # They then serve only to name a row in an error.
+            samples = torch.arange(logits.count, device=search.like.device) * size // logits.count
+        return Reading(size, rows, terms, has_bias, is_direct, samples)
+
+    def _traced(self, batch: Batch, start: int, with_offsets: bool) -> Trace:
+        offsets = self.task.offsets if with_offsets else None
+        if offsets is not None and len(offsets := offsets[start : start + batch.size]) < batch.size:
+            raise NoHead("the loader's collate_fn adds rows")
+        return traced(self.task, self.parameters, batch, start, self._axes, offsets)
+
+    def _rest(self, first: Reading) -> Iterator[Batch]:
+        task, rows = self.task, self.task.rows
+        if task.has_own_batches:
+            batches, self._own = self._own, itertools.islice(self._own_batches(), 1, None)
+            return batches
+        positions = self.search.positions / first.size
+        size = BATCH_LOGITS / (positions * self.layout.outputs)
+        if any(not p.requires_grad and p.ndim > 1 for p in task.model.parameters()):
+            size = min(size, DEFAULT_BATCH)
+        elif first.rows.features.layout == torch.strided:
+            size = min(size, BATCH_FEATURES / (positions * self.layout.width))
+        rest = torch.arange(first.size, len(rows), device="cpu")
+        return _stream(task, rest, task.batch_size or max(int(size), 2))
+
+    def _own_batches(self) -> Iterator[Batch]:
+        yield from _stream(self.task, None, self.task.batch_size or DEFAULT_BATCH)
+
+
+def _stream(task: Task, rows: Tensor | None, size: int) -> Iterator[Batch]:
+    source = task.rows
+    return source.stream(rows, size) if isinstance(source, LoaderRows) else source.read(rows, size)
