@@ -1,6 +1,6 @@
 """Our estimators against other libraries', each at its loosest tolerance that reaches the gap.
 
-python -m benchmarks.estimators --data-dir data small families lasso multinomial_lasso folds
+python -m benchmarks.estimators --data-dir data small families lasso folds
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 import torch.nn.functional as F
 from sklearn import linear_model, svm
@@ -113,16 +114,17 @@ def small(data_dir: Path) -> None:
 
 
 @dataclass
-class Hinge:
-    """`fit` as an estimator, since ours have no hinge."""
+class Fitted:
+    """`fit` as an estimator, for a loss that ours do not have."""
 
+    loss_fn: Callable[..., torch.Tensor]
     decay: float
     tol: float
 
-    def fit(self, X: np.ndarray, y: np.ndarray) -> Hinge:
+    def fit(self, X: np.ndarray, y: np.ndarray) -> Fitted:
         model = torch.nn.Linear(X.shape[1], 1, dtype=torch.float64)
         options = {"weight_decay": self.decay, "tol": self.tol, "progress": False}
-        fit(model, losses.SquaredHingeLoss(), (X, y[:, None]), **options)
+        fit(model, self.loss_fn, (X, y[:, None]), **options)
         self.coef_, self.intercept_ = model.weight.detach().numpy(), model.bias.item()
         return self
 
@@ -178,7 +180,7 @@ def families(data_dir: Path) -> None:
 
     peers = {"liblinear": partial(svm.LinearSVC, dual=False, intercept_scaling=30, max_iter=10**4)}
     contest = Contest(X, np.where(minutes > 15, 1.0, -1.0), losses.SquaredHingeLoss(), 1e-6, alpha)
-    contest.race("squared hinge", partial(Hinge, alpha), peers)
+    contest.race("squared hinge", partial(Fitted, contest.loss_fn, alpha), peers)
 
 
 def lasso(data_dir: Path) -> None:
@@ -200,6 +202,32 @@ def lasso(data_dir: Path) -> None:
             "skglm": partial(SparseLogisticRegression, contest.l1, max_iter=100),
         }
         contest.race(name, partial(NewtonCGClassifier, c, l1_ratio=1), peers, tunes_ours=True)
+
+
+def rare_positives(data_dir: Path) -> None:
+    """L1 logistic regression on 50,000 x 300 sparse indicators, with 3% positives and C = 1."""
+    rng, (rows, width) = np.random.default_rng(0), (50_000, 300)
+    X = scipy.sparse.csr_matrix(rng.random((rows, width)) < 0.5 / np.arange(1, width + 1) ** 0.6)
+    scores = X @ (rng.normal(size=width) * (rng.random(width) < 0.3)) + rng.logistic(size=rows)
+    y = (scores > np.quantile(scores, 0.97)).astype(int)
+    contest = Contest(X.astype(float), y, F.binary_cross_entropy_with_logits, 1e-6, l1=1 / rows)
+    options = {"solver": "liblinear", "intercept_scaling": 100, "max_iter": 1000}
+    peers = {"liblinear": partial(linear_model.LogisticRegression, l1_ratio=1, **options)}
+    contest.race("L1", partial(NewtonCGClassifier, l1_ratio=1), peers, tunes_ours=True)
+
+
+def unscaled(data_dir: Path) -> None:
+    """A Gamma loss as a lambda, on 200,000 x 12 in their own units, from `nn.Linear`'s start."""
+    rng, units = np.random.default_rng(0), np.geomspace(0.3, 300, 12)
+    X = (rng.normal(size=(200_000, 12)) + rng.normal(size=(200_000, 1)) + 2) * units
+    y = rng.gamma(2, np.exp(7 + X @ (0.1 * rng.normal(size=12) / units)) / 2)
+
+    def loss_fn(z: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
+        return (z + y * (-z).exp()).mean()
+
+    peer = partial(linear_model.GammaRegressor, alpha=0, solver="newton-cholesky")
+    ours = partial(Fitted, loss_fn, 0.0)
+    Contest(X, y, loss_fn, 1e-6).race("gamma", ours, {"newton-cholesky": peer})
 
 
 def multinomial_lasso(data_dir: Path) -> None:
@@ -257,4 +285,4 @@ def folds(data_dir: Path) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run_chosen(small, families, lasso, multinomial_lasso, folds)
+    run_chosen(small, families, unscaled, lasso, rare_positives, multinomial_lasso, folds)

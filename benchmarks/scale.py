@@ -24,7 +24,6 @@ from .race import Run, ours, warm_up
 from .workloads import Workload
 
 MB = 1e6
-RANK_REPEATS = 5
 
 
 def _anonymous_bytes() -> int:
@@ -50,7 +49,7 @@ def _with_peak(work: Callable[[], Run]) -> tuple[Run, int, int]:
         watcher.join()
 
 
-def _report_memory(workload: Workload) -> Run:
+def report_memory(workload: Workload) -> Run:
     run, before, peak = _with_peak(lambda: ours(workload, seed=0))
     sizes = {"data": workload.features.nbytes, "fit": peak - before, "process": peak}
     print(f"{tuple(workload.features.shape)}: {run.seconds:.2f} s, objective {run.objective:.7f}")
@@ -60,13 +59,13 @@ def _report_memory(workload: Workload) -> Run:
 
 def memory(data_dir: Path) -> None:
     """Peak memory on pixels."""
-    _report_memory(workloads.pixels(data_dir))
+    report_memory(workloads.pixels(data_dir))
 
 
 def growth(data_dir: Path) -> None:
     """Time and memory on tall, for ten times the rows."""
     for rows in (400_000, 4_000_000):
-        _report_memory(workloads.tall(data_dir, rows))
+        report_memory(workloads.tall(data_dir, rows))
 
 
 def mapped(data_dir: Path) -> None:
@@ -80,15 +79,15 @@ def mapped(data_dir: Path) -> None:
             chances = (block.normal_(generator=generator) @ truth).softmax(1)
             labels.append(torch.multinomial(chances, 1, generator=generator)[:, 0])
         workload = Workload(features, torch.cat(labels), 1 / rows, 1e-6)
-        _report_memory(workload)
-        _report_memory(replace(workload, features=features.clone()))
+        report_memory(workload)
+        report_memory(replace(workload, features=features.clone()))
 
 
-def _time_rank(rank: int, data_dir: Path, folder: str) -> None:
+def _time_rank(rank: int, data_dir: Path, folder: str, workload: str, repeats: int) -> None:
     torch.set_num_threads(1)
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
     dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
-    whole = workloads.pixels(data_dir)
+    whole = workloads.WORKLOADS[workload](data_dir)
     own = replace(whole, features=whole.features.chunk(2)[rank], labels=whole.labels.chunk(2)[rank])
     fits = {
         "one rank": lambda seed: ours(whole, seed=seed) if rank == 0 else None,
@@ -97,7 +96,7 @@ def _time_rank(rank: int, data_dir: Path, folder: str) -> None:
     }
     warm_up()
     times: dict[str, list[float]] = {name: [] for name in fits}
-    for seed in range(RANK_REPEATS):
+    for seed in range(repeats):
         for name, work in fits.items():
             dist.barrier()
             times[name].append(timed(lambda work=work, seed=seed: work(seed)))
@@ -112,9 +111,15 @@ def _time_rank(rank: int, data_dir: Path, folder: str) -> None:
 def ranks(data_dir: Path) -> None:
     """pixels on one rank and on two, with one thread each, in turns."""
     with tempfile.TemporaryDirectory() as folder:
-        torch.multiprocessing.spawn(_time_rank, (data_dir, folder), 2)
+        torch.multiprocessing.spawn(_time_rank, (data_dir, folder, "pixels", 5), 2)
+
+
+def many_classes_on_ranks(data_dir: Path) -> None:
+    """The same for many_classes, once."""
+    with tempfile.TemporaryDirectory() as folder:
+        torch.multiprocessing.spawn(_time_rank, (data_dir, folder, "many_classes", 1), 2)
 
 
 if __name__ == "__main__":
     warm_up()
-    run_chosen(memory, growth, mapped, ranks)
+    run_chosen(memory, growth, mapped, ranks, many_classes_on_ranks)

@@ -41,7 +41,8 @@ class Workload:
         return F.binary_cross_entropy_with_logits if self.outputs == 1 else F.cross_entropy
 
     def model(self) -> nn.Linear:
-        model = nn.Linear(self.features.shape[1], self.outputs, dtype=self.features.dtype)
+        dtype = torch.promote_types(self.features.dtype, torch.float32)
+        model = nn.Linear(self.features.shape[1], self.outputs, dtype=dtype)
         nn.init.zeros_(model.weight)
         nn.init.zeros_(model.bias)
         return model
@@ -51,11 +52,12 @@ class Workload:
         weight, bias = weight.detach().double(), bias.detach().double()
         dense = self.features.layout == torch.strided
         blocks = self.features.split(8192) if dense else [self.features]
-        logits = bias.repeat(len(self.labels), 1)
-        for block, out in zip(blocks, logits.split(len(blocks[0])), strict=True):
-            out += block.double() @ weight.T
         targets = self.targets.double() if self.outputs == 1 else self.targets
-        return float(self.loss_fn(logits, targets) + self.weight_decay / 2 * weight.square().sum())
+        total = sum(
+            float(self.loss_fn(block.double() @ weight.T + bias, own)) * len(own)
+            for block, own in zip(blocks, targets.split(len(blocks[0])), strict=True)
+        )
+        return total / len(targets) + self.weight_decay / 2 * float(weight.square().sum())
 
 
 def fashion_mnist(data_dir: Path, split: str = "train") -> tuple[Tensor, Tensor]:
@@ -79,7 +81,7 @@ def banking77(data_dir: Path, split: str = "train") -> tuple[list[str], Tensor]:
     return list(table["text"]), torch.tensor(pd.factorize(table["category"], sort=True)[0])
 
 
-def _cached(name: str, compute: Callable[[], Tensor]) -> Tensor:
+def cached(name: str, compute: Callable[[], Tensor]) -> Tensor:
     path = CACHE / f"{name}.pt"
     if not path.exists():
         CACHE.mkdir(parents=True, exist_ok=True)
@@ -110,7 +112,7 @@ def resnet(data_dir: Path) -> Workload:
         resized = (F.interpolate(batch, size=64, mode="bilinear") for batch in batches)
         return torch.cat([backbone(((x - 0.45) / 0.225).expand(-1, 3, -1, -1)) for x in resized])
 
-    return Workload(_cached("resnet", embed), labels, 1 / len(labels), 1e-4)
+    return Workload(cached("resnet", embed), labels, 1 / len(labels), 1e-4)
 
 
 def intents(data_dir: Path) -> Workload:
@@ -128,7 +130,7 @@ def intents(data_dir: Path) -> Workload:
             pooled.append((encoder(**tokens).last_hidden_state * mask).sum(1) / mask.sum(1))
         return torch.cat(pooled)
 
-    return Workload(_cached("intents", embed), labels, 1e-4, 1e-4)
+    return Workload(cached("intents", embed), labels, 1e-4, 1e-4)
 
 
 def intents_weak(data_dir: Path) -> Workload:
@@ -162,16 +164,21 @@ def tall(data_dir: Path, rows: int = 4_000_000) -> Workload:
     return Workload(features, labels, 1 / rows, 1e-6)
 
 
-def many_classes(data_dir: Path) -> Workload:
-    """Noisy class means, mixed so that the features' variances fall as a power law."""
-    generator = torch.Generator().manual_seed(0)
-    rows, width, classes = 50_000, 1024, 1000
-    labels = torch.randint(classes, (rows,), generator=generator)
-    means = 0.12 * torch.randn(classes, width, generator=generator)
+def fill_with_classes(features: Tensor, classes: int = 1000) -> Tensor:
+    """Noisy class means, mixed so that the variances fall as a power law. Returns the labels."""
+    generator, width = torch.Generator().manual_seed(0), features.shape[1]
+    labels = torch.randint(classes, (len(features),), generator=generator)
+    means = 3.84 / width**0.5 * torch.randn(classes, width, generator=generator)
     rotation = torch.linalg.qr(torch.randn(width, width, generator=generator)).Q
     mixing = 8 * torch.arange(1, width + 1).rsqrt()[:, None] * rotation
-    features = (means[labels] + torch.randn(rows, width, generator=generator)) @ mixing
-    return Workload(features, labels, 1e-4, 1e-3)
+    for block, own in zip(features.split(50_000), labels.split(50_000), strict=True):
+        block.copy_((means[own] + torch.randn(block.shape, generator=generator)) @ mixing)
+    return labels
+
+
+def many_classes(data_dir: Path) -> Workload:
+    features = torch.empty(100_000, 512)
+    return Workload(features, fill_with_classes(features), 1e-4, 1e-4)
 
 
 def a9a(data_dir: Path) -> Workload:
