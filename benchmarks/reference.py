@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,8 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-ITERATIONS = 200
+# It takes the first number of iterations, or as many as the multiplications pay for.
+ITERATIONS, MULTIPLICATIONS = 200, 1e12
 
 
 def checked_optimum(
@@ -42,7 +44,8 @@ def checked_optimum(
         value = loss.item() + l2 / 2 * np.square(weights).sum() + l1 * (parts * is_weight).sum()
         return value, (signs * gradient + l1 * is_weight).ravel()
 
-    options = {"maxiter": ITERATIONS, "maxcor": 30, "ftol": 0, "gtol": 0}
+    iterations = min(ITERATIONS, math.ceil(MULTIPLICATIONS / (X.size * len(solution))))
+    options = {"maxiter": iterations, "maxcor": 30, "ftol": 0, "gtol": 0}
     bounds = scipy.optimize.Bounds(0, np.inf) if l1 else None
     found = scipy.optimize.minimize(
         objective, start.ravel(), jac=True, method="L-BFGS-B", bounds=bounds, options=options

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ from torch_newton_cg import fit
 from torch_newton_cg.kernels import heads, native
 from torch_newton_cg.linear.families.logistic import Binary
 from torch_newton_cg.linear.families.softmax import Softmax
+from torch_newton_cg.linear.families.tweedie import Tweedie
 from torch_newton_cg.linear.features import fused
 from torch_newton_cg.linear.features.dense import DenseBlock, DenseFeatures
 from torch_newton_cg.linear.features.sparse import SparseFeatures
@@ -113,6 +115,9 @@ def test_random_shapes_agree_with_the_reference(seed, variant, monkeypatch):
     loss = Binary(scale, torch.randn(outputs, rows).sign(), offset=offset)
     if outputs > 1 and seed % 11 % 2:
         loss = Softmax(scale, torch.randint(outputs, (rows,)), offset=offset)
+    elif seed % 17 < 6:
+        loss = Tweedie(scale, torch.randn(outputs, rows).exp(), 2.0, offset=offset)
+    loss = replace(loss, constant=torch.randn(rows)) if seed % 5 == 0 else loss
     centre = torch.randn(width) * (not block.matrix.is_sparse and seed % 13 % 2)
     given = loss, torch.randn(outputs, width) / width**0.5, torch.randn(outputs, 1), centre
     found = results(block, dtype, *given)
@@ -133,6 +138,18 @@ def test_losses_keep_their_relative_precision_in_the_tails(dtype, variant, monke
         torch.testing.assert_close(values.double(), expected, **close)
         torch.testing.assert_close(slopes[-1].double(), z[0].double().sigmoid(), **close)
         assert loss.expand(logits + torch.nan)[0].isnan().all()
+
+
+@pytest.mark.parametrize("variant", native.AVAILABLE[1:])
+@pytest.mark.parametrize("dtype", native.FLOATS)
+def test_gammas_slope_is_exact_near_a_good_fit_and_overflows(dtype, variant, monkeypatch):
+    monkeypatch.setattr(native, "chosen", variant)
+    sizes = torch.logspace(-20, 1.8, 500, dtype=dtype)
+    z = torch.cat([sizes, -sizes, sizes.new_tensor([-1e3, -1e30, torch.nan])])[None]
+    values, slopes, _ = Tweedie(z.new_ones(()), torch.ones_like(z), 2.0).expand(z)
+    close = {"atol": 0, "rtol": 8 * torch.finfo(dtype).eps, "equal_nan": True}
+    torch.testing.assert_close(slopes, -(-z).expm1(), **close)
+    assert not values[-3:].isfinite().any()
 
 
 @pytest.mark.parametrize("variant", native.AVAILABLE[1:])

@@ -53,6 +53,13 @@ def take(tensor: Tensor, rows: Tensor | slice) -> Tensor:
     )
 
 
+def as_span(rows: Tensor) -> Tensor | slice:
+    """Consecutive rows as a slice, which takes them without a copy."""
+    first, last = (int(rows[0]), int(rows[-1])) if len(rows) else (0, 0)
+    is_span = last - first == len(rows) - 1 and bool((rows.diff() == 1).all())
+    return slice(first, last + 1) if is_span else rows
+
+
 class TensorRows:
     """The rows of `whole`, or only those in `subset`. Nothing is copied until it is read."""
 
@@ -82,7 +89,7 @@ class TensorRows:
         count = self.whole.size if rows is None else len(rows)
         for start in range(0, count, batch_size):
             span = slice(start, min(start + batch_size, count))
-            yield self._take(span if rows is None else rows[span], span.stop - start)
+            yield self._take(span if rows is None else as_span(rows[span]), span.stop - start)
 
     def _take(self, rows: Tensor | slice, size: int) -> Batch:
         return self.whole.map(lambda tensor: take(tensor, rows), size)

@@ -13,6 +13,7 @@ from ..core.devices import converted, widened
 from ..core.errors import NonFiniteLoss
 from ..core.settings import guard_forks
 from ..data.shards import Shard
+from ..method.numerics.draws import rows_of_groups
 from .families.base import RowLoss
 from .features.block import Block, Layer, whole_groups
 from .features.dense import Features, gather
@@ -195,8 +196,8 @@ class Head:
             self.shard.total // max(least, STATISTICS_ROWS), -(-self.shard.total // most), 1
         )
         together = self.loss.positions
-        rows = torch.arange(0, self.shard.length, stride * together, device="cpu")
-        rows = (rows[:, None] + torch.arange(together, device="cpu")).flatten()
+        groups = torch.arange(0, self.shard.length // together, stride, device="cpu")
+        rows = rows_of_groups(groups, together)
         return rows if stride > 1 else None, self.ranks.total(len(rows))[0]
 
     @functools.cached_property

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import bisect
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from numpy.random import Generator
@@ -13,7 +14,7 @@ from torch import Tensor
 from ..core.flat import wide_sum
 from ..core.protocols import Change, Gradient, Line, Meter, Sample
 from ..method.float64 import Estimate
-from ..method.numerics.draws import uniform_sample
+from ..method.numerics.draws import rows_of_groups, uniform_sample
 from .check_triggers import doubt
 from .head import Head
 from .logit_cache import Track
@@ -36,6 +37,29 @@ class Pass:
     traces: Tensor
 
 
+@dataclass(frozen=True)
+class KeptLogits:
+    """All rows' logits, block by block, since one wide matrix is slow to index."""
+
+    starts: list[int] = field(default_factory=list)
+    blocks: list[Tensor] = field(default_factory=list)
+
+    def add(self, start: int, logits: Tensor) -> None:
+        self.starts.append(start)
+        self.blocks.append(logits)
+
+    def of(self, rows: Tensor) -> Tensor:
+        """For one or more rows, in ascending order."""
+        first, stop = (bisect.bisect(self.starts, int(rows[end])) for end in (0, -1))
+        starts, blocks = self.starts[first - 1 : stop], self.blocks[first - 1 : stop]
+        groups = rows.tensor_split(torch.searchsorted(rows, rows.new_tensor(starts[1:])))
+        parts = [
+            block if len(own) == block.shape[1] else block[:, own - start]
+            for start, block, own in zip(starts, blocks, groups, strict=True)
+        ]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+
 class LargePoint(LinearPoint):
     """A step is tested by the gradient at its end, which the next iteration then takes over."""
 
@@ -43,7 +67,7 @@ class LargePoint(LinearPoint):
         super().__init__(head, x, meter, None)
         self._tried: LargePoint | None = None
         self._moves: Tensor | None = None  # Of some rows' logits, along the last Newton step.
-        self._kept: Tensor | None = None  # All logits, if one copy fits, until a step is tried.
+        self._kept: KeptLogits | None = None  # If one copy fits, until a step is tried.
 
     def next(self, x: Tensor, meter: Meter) -> LargePoint:
         point = self._tried if self._tried and torch.equal(self._tried.x, x) else None
@@ -86,7 +110,7 @@ class LargePoint(LinearPoint):
         size = max(min(head.most_rows, MOST_PLANE_ROWS) // together, 1)
         groups = uniform_sample(size, head.shard.total // together, rng)
         rows = torch.arange(groups.size, device="cpu") if groups.rows is None else groups.rows
-        rows = (rows[:, None] * together + torch.arange(together, device="cpu")).flatten()
+        rows = rows_of_groups(rows, together)
         self.meter.charge(len(rows))
         own, directions = head.shard.own(rows), [v for v in (direction, last_step) if v is not None]
         loss, logits = head.loss.select(own), self._own_logits(own)
@@ -108,15 +132,15 @@ class LargePoint(LinearPoint):
         sums, layer = head.split(gradient := head.zeros()), head.layer(self.x)
         rows, kept = head.shard.own(sample.rows), None
         if rows is None and holds_one_copy(head.outputs, self.x.itemsize, head.shard, head.budget):
-            kept = self.x.new_empty(head.outputs, head.shard.length)
+            kept = KeptLogits()
         for span, block in head.blocks(rows):
             places = span if rows is None else rows[span]
             loss = head.loss.select(places)
             logits = self.x.new_empty(head.outputs, span.stop - span.start)
             value, slopes, hessians = block.add_gradient(loss, layer, logits, sums)
             total += value
-            if kept is not None:
-                kept[:, span] = logits
+            if kept:
+                kept.add(span.start, logits)
             if rows is None:
                 traces.append(loss.leaning(slopes, hessians).traces())
             else:
@@ -125,9 +149,9 @@ class LargePoint(LinearPoint):
         return Pass(self.mean_gradient(gradient, total, squares, sample.size), torch.cat(traces))
 
     def _own_logits(self, rows: Tensor | None) -> Tensor:
-        if self._kept is None or rows is None:
+        if self._kept is None or rows is None or not len(rows):
             return super()._own_logits(rows)
-        return self._kept.index_select(1, rows.to(self._kept.device))
+        return self._kept.of(rows)
 
     def _traces(self) -> Tensor:
         return self._pass.traces

@@ -66,6 +66,7 @@ class LogitSubspace:
         self.head, self.logits, self.start, self.moves = head, logits, start, moves
         self.rows, self.size, self.is_exact, count = rows, size, True, len(moves)
         self.loss = head.loss.select(rows)
+        self._constant = self.loss.summed_constant(logits.shape[1])
         sums = [0.0] * (1 + count + count * count)
         for part in start():
             own = [move[:, part.span] for move in moves]
@@ -85,6 +86,7 @@ class LogitSubspace:
         if stage := takes(self.logits) and self.loss.whole_stage():
             steps = coefficients.tolist()
             sums = sweep(None, stage, logits=self.logits, moves=self.moves, steps=steps)
+            sums = sums[0] + self._constant, *sums[1:]
         else:
             sums = (0.0,) * (1 + len(self.moves))
             for part in self._expansions(coefficients):

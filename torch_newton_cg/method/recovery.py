@@ -18,6 +18,8 @@ from .parts.line_search import Trial
 from .state import LastStep, PartState, Progress, RunState, SampleSizes
 from .step import Step
 
+HUGE = math.sqrt(torch.finfo(torch.float32).max)  # A larger number's square may overflow.
+
 
 @saved_as("retreat")
 @dataclass(frozen=True)
@@ -64,9 +66,8 @@ def halfway_back(at: Iterate, gradient: Gradient) -> Step | None:
 
 
 def fresh_start(at: Iterate, gradient: Gradient) -> Step | None:
-    """If a single layer's loss overflows, or its square would, begin again with zero weights."""
-    limit = math.sqrt(torch.finfo(at.x.dtype).max)
-    is_sound = gradient.loss < limit and norm(gradient.value) < limit
+    """If a single layer's loss or gradient is huge, begin again with zero weights."""
+    is_sound = gradient.loss < HUGE and norm(gradient.value) < HUGE
     if is_sound or not isinstance(at.point, SingleLayer):
         return None
     if at.penalty.moves is not None or not at.max_step or not at.x.isfinite().all():

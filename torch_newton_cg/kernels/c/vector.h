@@ -60,16 +60,29 @@ INLINE void add_scaled(real *restrict z, real factor, const real *restrict other
     for (int64_t i = 0; i < size; i += LANES) store(z + i, load(z + i) + factor * load(other + i));
 }
 
-/* For x <= 0. The result has a floor, since products with denormal numbers can be far slower. */
-INLINE vec floored_exp(vec x) {
+/* `exp(x) = power * (1 + fraction)`, with a power of 2. */
+typedef struct {
+    vec power, fraction;
+} Exponential;
+
+/* It has a floor, since products with denormal numbers can be far slower. */
+INLINE Exponential split_exp(vec x) {
+    const real overflow = (EXPONENT_BIAS + 1) * (real)0.6931471805599453;
     x = choose((mask)(x < LEAST_LOG), all(LEAST_LOG), x);
+    x = choose((mask)(x > overflow), all(overflow), x);
     const real rounder =
         (real)1.5 * ((whole)1 << FRACTION_BITS); /* Adding it drops the fraction. */
     vec shifted = x * (real)1.4426950408889634 + rounder, n = shifted - rounder;
     vec rest = x - n * (real)0.693145751953125 - n * (real)1.4286068203094173e-6; /* x - n log 2 */
     vec series = all(1);
-    UNROLLED (int k = EXP_TERMS; k > 0; k--) series = 1 + series * (rest * ((real)1 / k));
-    return series * (vec)(((mask)shifted - (mask)all(rounder) + EXPONENT_BIAS) << FRACTION_BITS);
+    UNROLLED (int k = EXP_TERMS; k > 1; k--) series = 1 + series * (rest * ((real)1 / k));
+    mask exponent = (mask)shifted - (mask)all(rounder) + EXPONENT_BIAS;
+    return (Exponential){(vec)(exponent << FRACTION_BITS), series * rest};
+}
+
+INLINE vec floored_exp(vec x) {
+    Exponential e = split_exp(x);
+    return e.power * (1 + e.fraction);
 }
 
 /* For x >= 0, from `1 + x = 2^n (1 + f)` and the series of `2 atanh(f / (2 + f))`. */

@@ -14,6 +14,7 @@ from ...core.devices import converted
 from ...core.settings import ignoring
 from ...data.loaders import LoaderRows
 from ...data.rows import TensorRows
+from ...method.numerics.draws import rows_of_groups
 from ...tracing.task import DEFAULT_BATCH, Task
 from ..features.dense import DenseFeatures, Features, StreamedFeatures
 from ..features.sparse import SparseFeatures
@@ -35,7 +36,7 @@ def of_the_data(task: Task, width: int, positions: int, together: int, like: Ten
         (matrix,) = (matrix,) if subset is None else next(rows.read(None, len(rows))).inputs
         return SparseFeatures(matrix, like)
     if subset is not None and positions > 1:
-        subset = (subset[:, None] * positions + torch.arange(positions, device="cpu")).flatten()
+        subset = rows_of_groups(subset, positions)
     return DenseFeatures(matrix.reshape(-1, width), like, subset, together)
 
 

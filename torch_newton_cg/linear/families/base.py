@@ -79,7 +79,11 @@ class RowLoss(PerRow):
         return None
 
     def whole_stage(self) -> Stage | None:
-        return self.stage() if self.gain is self.constant is None else None
+        """A stage that is the whole loss but for `summed_constant`."""
+        return self.stage() if self.gain is None else None
+
+    def summed_constant(self, rows: int) -> float:
+        return 0.0 if self.constant is None else wide_sum(self.constant.expand(rows))
 
     def with_results(self, stage: Stage, z: Tensor) -> tuple[Stage, Derivatives]:
         """The stage with room for its results, and the derivatives that it will fill in."""

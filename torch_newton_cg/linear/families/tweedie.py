@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...kernels.heads import Kind, Stage
 from ...tracing.tape import Call, as_one_call
 from ...tracing.validation import check_targets, refuse_targets
 from ..hessian.rows import RowHessians, over_outputs
@@ -52,7 +53,7 @@ class Tweedie(RowLoss):
 
     @functools.cached_property
     def logarithms(self) -> Tensor:
-        return torch.where(self.positive, self.targets, 1).log_()
+        return self.targets.log().nan_to_num_(neginf=0.0)
 
     @functools.cached_property
     def sizes(self) -> Tensor:
@@ -60,16 +61,23 @@ class Tweedie(RowLoss):
         return (self.logarithms * (2 - self.power)).exp_()
 
     def derivatives(self, z: Tensor) -> Derivatives:
-        if self.power == 2:  # Most terms of the general form are then constant.
-            errors = self.logarithms - z
-            ratios, slopes = without_denormals(errors).exp(), errors.expm1()
-            values = over_outputs(slopes - errors).mul_(self.scale)
-            return values, slopes.mul_(-self.scale), RowHessians(ratios.mul_(self.scale))
         errors, scale, power = z - self.logarithms, self.sizes * self.scale, self.power
         values = over_outputs(_deviances(errors, self.positive, power).mul_(scale))
         rising, falling = self._terms(errors)
         bends = (rising * (2 - power)).add_(falling, alpha=power - 1).mul_(scale)
         return values, rising.sub_(falling).mul_(scale), RowHessians(bends)
+
+    def stage(self) -> Stage | None:
+        is_gamma = self.power == 2
+        return (
+            Stage(Kind.GAMMA_LOSS, self.scale, self.logarithms, self.offset) if is_gamma else None
+        )
+
+    def select(self, rows: Tensor | slice | None) -> Tweedie:
+        part = super().select(rows)
+        if isinstance(rows, slice):  # Each pass takes the same slices.
+            vars(part)["logarithms"] = self.logarithms[:, rows]
+        return part
 
     def _terms(self, errors: Tensor) -> tuple[Tensor, Tensor]:
         """The slope is the first minus the second. The first is also the expected curvature."""

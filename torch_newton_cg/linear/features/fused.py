@@ -125,7 +125,7 @@ class FusedBlock(Block):
             total=sums[0],
             bias_total=sums[1],
         )
-        return total, slopes, hessians
+        return total + loss.summed_constant(self.rows.count), slopes, hessians
 
     def _leaves_to_torch(self, outputs: int) -> bool:
         return outputs >= MANY_OUTPUTS and not self.rows.matrix.is_sparse

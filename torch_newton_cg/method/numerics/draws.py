@@ -65,8 +65,12 @@ def uniform_sample(size: int, total: int, rng: Generator) -> Sample:
 def evenly_spaced(count: int, most: int, together: int) -> Tensor:
     """Up to `most` of `count` places, in whole groups of `together`."""
     groups, wanted = count // together, max(min(most, count) // together, min(count, 1))
-    starts = torch.arange(wanted, device="cpu") * groups // max(wanted, 1) * together
-    return (starts[:, None] + torch.arange(together, device="cpu")).flatten()
+    return rows_of_groups(torch.arange(wanted, device="cpu") * groups // max(wanted, 1), together)
+
+
+def rows_of_groups(groups: Tensor, together: int) -> Tensor:
+    """Each group is `together` consecutive rows."""
+    return (groups[:, None] * together + torch.arange(together, device="cpu")).flatten()
 
 
 def inclusion_probabilities(

@@ -206,11 +206,20 @@ class LassoSolver:
         is_large = head.shard.total * len(places) > COPIED_NUMBERS * head.ranks.count
         if not head.features.sparse and (is_large or len(places) > COPIED_SHARE * head.width):
             return Columns(head, places, centre)
-        kept = self._narrow
-        if not (kept and torch.equal(kept[0], places) and kept[1].like.dtype == head.like.dtype):
-            self._narrow = kept = None  # Free the old copy first.
-            self._narrow = kept = places, head.on(head.features.only(places), head.loss, head.like)
-        return Columns(kept[1], None, centre)
+        return Columns(self._copy_of(head, places), None, centre)
+
+    def _copy_of(self, head: Head, places: Tensor) -> Head:
+        """The head on some columns. They are read from the last copy, if that has them all."""
+        source, columns = head.features, places
+        if self._narrow and self._narrow[1].like.dtype == head.like.dtype:
+            if torch.equal(self._narrow[0], places):
+                return self._narrow[1]
+            if source.sparse and torch.isin(places, self._narrow[0]).all():
+                source = self._narrow[1].features
+                columns = torch.searchsorted(self._narrow[0], places)
+        self._narrow = None  # Free the old copy first.
+        self._narrow = places, head.on(source.only(columns), head.loss, head.like)
+        return self._narrow[1]
 
     def _search(self, at: Iterate, here: Penalised, z: Tensor) -> tuple[Penalised, float]:
         """Backtrack to a point that passes Armijo's test. If none does, stay."""

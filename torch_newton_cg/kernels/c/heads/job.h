@@ -19,6 +19,7 @@ enum Stage {
     SOFTMAX_HESSIAN,  /* `scale * (diag(p) - p p') z`, with p in `targets` */
     LOGISTIC_LOSS,    /* `targets` is -1 for the label 1, and 1 for 0 */
     SOFTMAX_LOSS,     /* `targets` holds int64 labels */
+    GAMMA_LOSS,       /* `targets` holds the targets' logarithms */
 };
 
 /* Numbers for each output and row. `data` may be NULL, and the steps, in elements, may be 0. */

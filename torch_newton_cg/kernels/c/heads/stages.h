@@ -6,15 +6,22 @@ typedef struct {
     real *z, *given, *other, scale[TILE], values[TILE];
 } Buffers;
 
+/* With many outputs, each one's numbers lie in another page. They are fetched this far ahead. */
+enum { OUTPUTS_AHEAD = 16 };
+
 #define EACH_VECTOR(i) UNROLLED (int i = 0; i < TILE; i += LANES)
 #define EACH_OUTPUT(at, b, i) for (int64_t at = i, end = (b)->outputs * TILE; at < end; at += TILE)
 
+INLINE int64_t fetch_distance(Array array, int64_t outputs) {
+    return outputs > 4 * OUTPUTS_AHEAD ? OUTPUTS_AHEAD * array.output_step : TILE;
+}
+
 INLINE void read_tile(const Buffers *b, Array array, int64_t outputs, real *to) {
-    const int64_t count = b->count, step = array.row_step;
+    const int64_t count = b->count, step = array.row_step, ahead = fetch_distance(array, outputs);
     const real *from = (const real *)array.data + b->first * step;
     for (int64_t k = 0; k < outputs; k++, from += array.output_step, to += TILE) {
         if (count == TILE && step == 1) {
-            EACH_VECTOR (i) store(to + i, load(from + i)), __builtin_prefetch(from + TILE + i);
+            EACH_VECTOR (i) store(to + i, load(from + i)), __builtin_prefetch(from + ahead + i);
         } else if (count == TILE && step == 0) {
             EACH_VECTOR (i) store(to + i, all(*from));
         } else
@@ -24,11 +31,11 @@ INLINE void read_tile(const Buffers *b, Array array, int64_t outputs, real *to) 
 
 INLINE void write_tile(const Buffers *b, Array array, int64_t outputs, const real *from) {
     if (!array.data) return;
-    const int64_t count = b->count, step = array.row_step;
+    const int64_t count = b->count, step = array.row_step, ahead = fetch_distance(array, outputs);
     real *to = (real *)array.data + b->first * step;
     for (int64_t k = 0; k < outputs; k++, to += array.output_step, from += TILE) {
         if (count == TILE && step == 1) {
-            EACH_VECTOR (i) store(to + i, load(from + i)), __builtin_prefetch(to + TILE + i);
+            EACH_VECTOR (i) store(to + i, load(from + i)), __builtin_prefetch(to + ahead + i);
         } else
             for (int64_t i = 0; i < count; i++) to[i * step] = from[i];
     }
@@ -58,6 +65,24 @@ INLINE void logistic_loss(Buffers *b, real *z, real *signs) {
             store(signs + at, scale * likely * unlikely);
         }
         store(b->values + i, scale * value);
+    }
+}
+
+/* The curvatures take the place of the logarithms. */
+INLINE void gamma_loss(Buffers *b, real *z, real *logarithms) {
+    EACH_VECTOR (i) {
+        vec scale = load(b->scale + i), value = all(0);
+        EACH_OUTPUT (at, b, i) {
+            vec error = load(logarithms + at) - load(z + at);
+            Exponential ratio = split_exp(error);
+            vec whole_ratio = ratio.power * (1 + ratio.fraction);
+            /* Near a good fit, subtracting 1 from the ratio would leave only round-off. */
+            vec excess = choose((mask)(ratio.power == 1), ratio.fraction, whole_ratio - 1);
+            value += excess - error;
+            store(z + at, -scale * excess);
+            store(logarithms + at, scale * whole_ratio);
+        }
+        store(b->values + i, choose((mask)(scale == 0), all(0), scale * value));
     }
 }
 
@@ -119,6 +144,7 @@ APART void run_stage(const Job *job, Buffers *b, double sums[3][TILE]) {
         else read_tile(b, job->targets, outputs, given);
         if (job->stage == SOFTMAX_HESSIAN) softmax_hessian(b, z, given);
         if (job->stage == LOGISTIC_LOSS) logistic_loss(b, z, given);
+        if (job->stage == GAMMA_LOSS) gamma_loss(b, z, given);
     }
     if (job->stage >= LOGISTIC_LOSS) {
         accumulate(sums[0], b->values);

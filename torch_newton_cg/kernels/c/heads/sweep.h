@@ -78,7 +78,8 @@ static TARGET void sweep_part(void *context, int64_t part) {
     const int64_t size = job.outputs * TILE;
     real *z = bias_sums + size, *copies = bias_sums + BUFFERS * size;
     Buffers buffers = {.outputs = job.outputs, .z = z, .given = z + size, .other = z + 2 * size};
-    memset(totals, 0, plan->room * sizeof(real));
+    memset(totals, 0, (z + size - totals) * sizeof(real));
+    memset(copies, 0, (totals + plan->room - copies) * sizeof(real));
     Tile tile = {.length = length, .last = length - PAIR - plan->moved_by};
     double sums[3][TILE] = {0};
     if (is_dense) tile.lines = lines_per_call(&job, length);
@@ -123,8 +124,8 @@ static TARGET Plan make_plan(const Job *job) {
         plan.moved_by = job->width < PAIR ? 0 : plan.length - job->width;
     }
     const int64_t work = job->count * job->outputs * (per_row + STAGE_WORK);
-    const int64_t each =
-        smaller(work / WORK_PER_SUM / (plan.size + 1) / job->threads, PARTS_PER_THREAD);
+    const int64_t sums = plan.size + job->outputs * TILE;
+    const int64_t each = smaller(work / WORK_PER_SUM / sums / job->threads, PARTS_PER_THREAD);
     plan.parts = smaller(job->threads * (each ? each : 1), work / LEAST_WORK + 1);
     plan.room =
         rounded_up((job->total ? plan.size : 0) + BUFFERS * job->outputs * TILE + copies, TILE);
