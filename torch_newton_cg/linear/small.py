@@ -7,10 +7,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.protocols import Meter
-from .features.dense import gather
 from .float64 import HeadHessian, PreciseHead
 from .head import Head
 from .hessian.curvature import HeadCurvature
+from .hessian.rows import CACHED_ROWS
 
 SMALL_FLOPS = 2e8  # For one Hessian and its factor.
 
@@ -24,9 +24,14 @@ class SmallHead(PreciseHead):
 
     def __init__(self, head: Head, meter: Meter) -> None:
         super().__init__(head, meter)
-        matrix = gather(head.features, None, head.like)
-        self.matrix = F.pad(matrix, (0, head.trains_bias), value=1.0).T.contiguous().T  # Faster.
-        self.to_matrix = head.as_matrix(torch.arange(len(head.zeros()), device=matrix.device))
+        # Stored by column, since torch's products with a tall matrix are then faster.
+        self.matrix = head.like.new_empty(head.width + head.trains_bias, self.rows.size).T
+        self.matrix[:, head.width :] = 1
+        for span, block in head.features.blocks(None):
+            pieces = self.matrix[span, : head.width].split(CACHED_ROWS)
+            for piece, rows in zip(pieces, block.dense().split(CACHED_ROWS), strict=True):
+                piece.copy_(rows)
+        self.to_matrix = head.as_matrix(torch.arange(len(head.zeros()), device=head.like.device))
         self.to_vector = self.to_matrix.flatten().argsort()
         self.loss = head.loss.scaled(1 / self.rows.size)
         self._x: Tensor | None = None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import TypeVar
@@ -14,6 +15,7 @@ from ...kernels.heads import Kind, Stage, sweep
 from ...kernels.native import takes
 
 Self = TypeVar("Self", bound="PerRow")
+CACHED_ROWS = 4096  # So many rows of a narrow matrix stay in the cache.
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,12 @@ class RowHessians(PerRow):
     def in_columns(self, matrix: Tensor, outputs: int) -> Tensor:
         """The whole Hessian (K d, K d) of a head on the rows of `matrix`, summed over them."""
         if outputs == 1:
-            return matrix.T * self.scale @ matrix
+            pieces = (
+                matrix.split(CACHED_ROWS),
+                self.scale.expand(1, len(matrix)).split(CACHED_ROWS, 1),
+            )
+            products = (rows.T * scale @ rows for rows, scale in zip(*pieces, strict=True))
+            return functools.reduce(Tensor.add_, products)
         units = matrix.new_ones(outputs).diag()[..., None]
         blocks = (self.times(units)[:, :, None] * matrix.T) @ matrix
         return blocks.transpose(1, 2).reshape(outputs * matrix.shape[1], -1)
