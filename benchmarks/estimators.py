@@ -42,6 +42,7 @@ class Contest:
     gap: float
     l2: float = 0.0
     l1: float = 0.0
+    is_positive: bool = False
 
     def objective(self, fitted: Any) -> float:
         """In float64. An output of the loss is a column."""
@@ -54,7 +55,7 @@ class Contest:
     def optimum(self, fitted: Any) -> float:
         solution, y = np.c_[np.atleast_2d(fitted.coef_), fitted.intercept_], torch.tensor(self.y)
         problem = self.X, y.double()[:, None] if len(solution) == 1 else y, self.loss_fn
-        return checked_optimum(*problem, solution, self.gap, self.l2, self.l1)
+        return checked_optimum(*problem, solution, self.gap, self.l2, self.l1, self.is_positive)
 
     def loosest(self, make: Maker, best: float, cap: float) -> tuple[float, float]:
         """The tolerance and its time, which is infinite if a run has exceeded `cap`."""
@@ -120,11 +121,12 @@ class Fitted:
     loss_fn: Callable[..., torch.Tensor]
     decay: float
     tol: float
+    bounds: Any = None
 
     def fit(self, X: np.ndarray, y: np.ndarray) -> Fitted:
         model = torch.nn.Linear(X.shape[1], 1, dtype=torch.float64)
         options = {"weight_decay": self.decay, "tol": self.tol, "progress": False}
-        fit(model, self.loss_fn, (X, y[:, None]), **options)
+        fit(model, self.loss_fn, (X, y[:, None]), bounds=self.bounds, **options)
         self.coef_, self.intercept_ = model.weight.detach().numpy(), model.bias.item()
         return self
 

@@ -23,6 +23,7 @@ def checked_optimum(
     gap: float,
     l2: float = 0.0,
     l1: float = 0.0,
+    is_positive: bool = False,
 ) -> float:
     """SciPy's L-BFGS-B goes on in float64 from our `solution`, which has the bias last.
 
@@ -47,6 +48,8 @@ def checked_optimum(
     iterations = min(ITERATIONS, math.ceil(MULTIPLICATIONS / (X.size * len(solution))))
     options = {"maxiter": iterations, "maxcor": 30, "ftol": 0, "gtol": 0}
     bounds = scipy.optimize.Bounds(0, np.inf) if l1 else None
+    if is_positive:
+        bounds = scipy.optimize.Bounds(np.where(is_weight, 0, -np.inf), np.inf)
     found = scipy.optimize.minimize(
         objective, start.ravel(), jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )

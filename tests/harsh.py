@@ -3,6 +3,7 @@
 The judge works on exactly centred columns, and evaluates a solution in NumPy's extended precision.
 """
 
+import itertools
 import warnings
 from dataclasses import dataclass, replace
 
@@ -97,6 +98,18 @@ class Harsh:
     start: str
     l1: float = 0.0
     by_estimator: bool = False
+    lower: np.ndarray | float = -np.inf  # These three are for the weight.
+    upper: np.ndarray | float = np.inf
+    toward: np.ndarray | float = 0.0
+
+    @property
+    def is_bounded(self):
+        return np.isfinite(self.lower).any() or np.isfinite(self.upper).any()
+
+    def with_bias(self, on_weight, on_bias):
+        """As a flat vector, with each output's bias after its weights."""
+        weight = np.broadcast_to(on_weight, (self.outputs, self.x.shape[1]))
+        return np.c_[weight.astype(float), np.full(self.outputs, on_bias)].ravel()
 
     @property
     def shares(self):
@@ -121,6 +134,7 @@ class Harsh:
                 model.weight /= max(1.0, float(model(torch.from_numpy(self.x)).abs().max()) / 10)
         data = scipy.sparse.csr_matrix(self.x) if self.sparse else self.x, self.y
         options = {"weight_decay": self.decay, "l1": self.l1, "tol": self.tol, "tuned": self.tuned}
+        options |= {"bounds": (self.lower, self.upper), "toward": {"weight": self.toward}}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             result = fit(model, LOSSES[self.kind], data, sample_weight=self.weights, **options)
@@ -137,7 +151,9 @@ class Harsh:
         else:
             family, own = REGRESSORS[self.kind]
             alpha /= 2 if self.kind == "ridge" else 1
-            estimator = NewtonCGRegressor(family, alpha=alpha, **own, **options)
+            estimator = NewtonCGRegressor(
+                family, alpha=alpha, positive=self.is_bounded, **own, **options
+            )
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             x = scipy.sparse.csr_matrix(self.x) if self.sparse else self.x
@@ -151,7 +167,8 @@ class Harsh:
     def value(self, weight, bias):
         weight = weight.astype(np.longdouble)
         z = self.x.astype(np.longdouble) @ weight.T + bias
-        penalty = self.decay / 2 * np.square(weight).sum() + self.l1 * np.abs(weight).sum()
+        penalty = self.decay / 2 * np.square(weight - self.toward).sum()
+        penalty += self.l1 * np.abs(weight).sum()
         return float(
             self.shares
             @ derivatives(self.kind, z, self.y.astype(float) if self.outputs == 1 else self.y)[0]
@@ -165,22 +182,24 @@ class Harsh:
         """The lowest loss, and where. Each Newton step comes from an SVD of the Hessian's root.
 
         With an L1 penalty a step frees one zero, and weights that would change sign stop at zero.
+        The same goes for bounds.
         """
         x, shares = self.x.astype(float), self.shares
         centre = np.median(x, 0)
         design = np.c_[x - centre, np.ones(len(x))]
-        decay = np.tile(np.r_[np.full(len(centre), self.decay), 0], self.outputs)
-        l1 = np.tile(np.r_[np.full(len(centre), self.l1), 0], self.outputs)
+        decay, l1, toward = (self.with_bias(v, 0) for v in (self.decay, self.l1, self.toward))
+        lower, upper = self.with_bias(self.lower, -np.inf), self.with_bias(self.upper, np.inf)
         y = self.y.astype(float) if self.outputs == 1 else self.y
         sizes = np.c_[np.abs(x), np.ones(len(x))]
 
         def expand(w):
             z = design @ w.reshape(self.outputs, -1).T
             values, slopes, roots = derivatives(self.kind, z, y)
-            gradient = (slopes.T * shares @ design).ravel() + decay * w
+            gradient = (slopes.T * shares @ design).ravel() + decay * (w - toward)
             gradient += np.where(w, l1 * np.sign(w), -np.clip(gradient, -l1, l1))
+            gradient *= np.where(gradient > 0, w > lower, w < upper)
             return (
-                shares @ values + decay @ w**2 / 2 + l1 @ np.abs(w),
+                shares @ values + decay @ (w - toward) ** 2 / 2 + l1 @ np.abs(w),
                 gradient,
                 roots * shares[:, None, None] ** 0.5,
             )
@@ -188,14 +207,14 @@ class Harsh:
         w = np.zeros(len(decay))
         if start is not None:
             w = np.c_[start[0], start[1] + start[0].astype(float) @ centre].ravel()
-        value, gradient, roots = expand(w)
+        value, gradient, roots = expand(w := w.clip(lower, upper))
         for _ in range(150):
             root = (roots[..., None] * design[:, None, None]).reshape(-1, len(w))
             root = np.r_[root, np.diag(decay**0.5)]
             # In these units, a tiny singular value is the rounding of the data itself.
             scale = np.sqrt((np.square(roots).sum(1).T @ sizes**2).ravel() + decay) + 1e-150
             signs = np.sign(np.where(w, w, -gradient)) * (l1 > 0)
-            free = (l1 == 0) | (w != 0)
+            free = ((l1 == 0) | (w != 0)) & (lower < w) & (w < upper)
             free[np.argmax(np.abs(gradient) / scale * ~free)] |= (gradient * ~free).any()
             triangle = np.linalg.qr(root * free / scale, "r")
             # The default driver does not converge on every draw.
@@ -204,12 +223,15 @@ class Harsh:
             basis = basis[is_signal] / singular[is_signal, None] / scale
             step = -(basis @ (gradient * free)) @ basis * free
             # The mean over the classes is flat, or best at zero.
-            if self.kind == "multiclass" and not self.l1:
-                step -= np.tile((w + step).reshape(self.outputs, -1).mean(0), self.outputs)
+            if self.kind == "multiclass" and not (self.l1 or self.is_bounded):
+                step -= np.tile((w + step - toward).reshape(self.outputs, -1).mean(0), self.outputs)
             if not -step @ gradient > 1e-15 * abs(value) or abs(value) < 1e-40:
                 break
             ends = (w + t * step for t in 0.5 ** np.arange(100))
-            ends = (np.where(end * signs < 0, 0, end) for end in ends)
+            rooms = (np.where(step > 0, upper, lower) - w) / step
+            if (first := rooms[rooms > 0].min(initial=1)) < 1:  # Try to reach the first bound.
+                ends = itertools.chain([w + step, w + first * (1 + 4 * EPS) * step], ends)
+            ends = (np.where(end * signs < 0, 0, end).clip(lower, upper) for end in ends)
             trials = ((end, expand(end)) for end in ends)
             better = next((trial for trial in trials if trial[1][0] < value), None)
             if better is None:
@@ -217,7 +239,7 @@ class Harsh:
             w, (value, gradient, roots) = better
         w = w.reshape(self.outputs, -1).astype(np.longdouble)
         z = (x.astype(np.longdouble) - centre) @ w[:, :-1].T + w[:, -1]
-        penalty = decay @ w.ravel() ** 2 / 2 + l1 @ np.abs(w.ravel())
+        penalty = decay @ (w.ravel() - toward) ** 2 / 2 + l1 @ np.abs(w.ravel())
         lowest = float(shares @ derivatives(self.kind, z, y)[0] + penalty)
         return lowest, w[:, :-1], w[:, -1] - w[:, :-1] @ centre
 
@@ -231,8 +253,9 @@ class Harsh:
         rows = 1 / np.linalg.norm(sizes / columns, axis=1)[:, None]
         design = np.c_[x - np.median(x, 0), np.ones(len(x))] * rows
         design /= np.linalg.norm(sizes * rows, axis=0) + 1e-300
-        basis, singular, _ = scipy.linalg.svd(design, False, lapack_driver="gesvd")
-        basis = basis[:, singular > resolution] * len(x) ** 0.5
+        basis, singular, turn = scipy.linalg.svd(design, False, lapack_driver="gesvd")
+        is_signal = singular > resolution
+        basis = basis[:, is_signal] * len(x) ** 0.5
         if self.kind == "multiclass":
             units = np.eye(self.outputs)
             gains = ((units[y][:, None] - units)[..., None] * basis[:, None, None]).reshape(
@@ -243,7 +266,18 @@ class Harsh:
             gains, room = basis * (2 * y[:, None] - 1), np.ones(len(x))
         else:
             gains, room = -basis, 1.0 * (y == 0)
-        limits = scipy.optimize.LinearConstraint(gains, -slack, room + slack)
+        limits = [scipy.optimize.LinearConstraint(gains, -slack, room + slack)]
+        if self.is_bounded:  # The weights' moves, to which those that change no logit can add.
+            moves = np.kron(np.eye(self.outputs), turn[is_signal].T / singular[is_signal])
+            null = np.kron(np.eye(self.outputs), scipy.linalg.null_space(turn[is_signal]))
+            moves = np.c_[moves, null * np.abs(moves).max()]
+            moves /= np.abs(moves).max(1, keepdims=True) + 1e-300
+            gains = np.c_[gains, np.zeros((len(gains), null.shape[1]))]
+            sides = self.with_bias(self.lower, -np.inf), self.with_bias(self.upper, np.inf)
+            limits = [
+                scipy.optimize.LinearConstraint(gains, -slack, room + slack),
+                scipy.optimize.LinearConstraint(moves, *np.where(np.isinf(sides), sides, 0)),
+            ]
         found = scipy.optimize.milp(-gains.sum(0), constraints=limits, bounds=(-np.inf, np.inf))
         if not found.success:  # It is too ill-conditioned to tell, so either status may stand.
             return slack > 0
@@ -260,6 +294,8 @@ class Harsh:
         """What is wrong with the status, or None."""
         if not (np.isfinite(weight).all() and np.isfinite(bias).all()):
             return "a parameter is not finite"
+        if (weight < self.lower).any() or (weight > self.upper).any():
+            return "a weight is out of bounds"
         with np.errstate(all="ignore"):
             if status is Status.NO_MINIMISER:
                 if self.is_separated(EPS) or self.is_separated(self.resolution):
@@ -271,7 +307,7 @@ class Harsh:
             value = self.value(weight, bias)
             if not np.isfinite(value):
                 return "the loss is not finite"
-            at_origin = self.value(0 * weight, 0 * bias)
+            at_origin = self.value((0 * weight).clip(self.lower, self.upper), 0 * bias)
             if (
                 self.kind not in ("binary", "multiclass", "poisson", "custom")
                 and value <= (100 * np.finfo(weight.dtype).eps) ** 2 * at_origin
@@ -373,3 +409,26 @@ def draw_estimator(seed):
     if seed % 5 == 0:
         x[:, -1] = (y.ravel() == 0) & (np.arange(len(x)) % 7 == 0)
     return replace(problem, kind=kind, x=x, y=y, outputs=outputs, by_estimator=True)
+
+
+def draw_bounded(seed):
+    """The same problems with signs or boxes on some weights, or a centre, or both."""
+    rng = np.random.default_rng([seed, 2])
+    if seed % 5 == 4 and (problem := draw_estimator(seed)).kind in REGRESSORS:
+        return replace(problem, lower=0.0)
+    problem = draw_family(seed) if seed % 2 else draw(seed)
+    shape, dtype = (problem.outputs, problem.x.shape[1]), problem.x.dtype
+    units = 10 ** rng.uniform(-2, 1) / (problem.x.std(0) + (problem.x.std(0) == 0))
+    first, second, toward = (units * rng.normal(size=(3, *shape))).astype(dtype)
+    lower, upper = np.minimum(first, second), np.maximum(first, second)
+    if problem.kind in ("poisson", "gamma", "tweedie"):  # Else every allowed weight may overflow.
+        lower, upper = lower.clip(max=0), upper.clip(min=0)
+    if (kind := rng.random()) < 0.4:
+        lower, upper = 0 * lower, upper + np.inf
+    elif kind < 0.6:
+        lower, upper = -np.abs(lower), np.abs(upper)
+    elif kind < 0.85:
+        lower[rng.random(shape) < 0.5], upper[rng.random(shape) < 0.5] = -np.inf, np.inf
+    else:
+        return replace(problem, toward=toward)
+    return replace(problem, lower=lower, upper=upper, toward=toward * (rng.random() < 0.3))

@@ -140,6 +140,22 @@ def test_l1_fits_and_their_errors_match_one_rank(tmp_path):
     torch.testing.assert_close(ends, [expected] * 3, rtol=1e-3, atol=0, equal_nan=True)
 
 
+def bounded_fits(rank, folder, cuts):
+    group, ends = {"process_group": dist.group.WORLD} if cuts else {}, []
+    shared = {"weight_decay": 0.01, "bounds": (0, 0.4), "toward": {"weight": 0.2}, **group}
+    for options in ({}, {"l1": 0.01}, {"tuned": False}):
+        model, data = nn.Linear(8, 4).double(), shard(rank, cuts) if cuts else PROBLEM.data
+        assert fit(model, F.cross_entropy, data, tol=1e-12, **shared, **options).converged
+        ends.append(model.weight.detach())
+    return ends
+
+
+def test_bounded_fits_match_one_rank(tmp_path):
+    ends = on_ranks(3, bounded_fits, tmp_path, [0, 6000])
+    assert all(isinstance(end, list) for end in ends), ends
+    torch.testing.assert_close(ends, [bounded_fits(0, tmp_path, [])] * 3, rtol=1e-3, atol=0)
+
+
 def square_the_sums(rank, folder):
     ranks, ends = Ranks(dist.group.WORLD), []
     for length in (2, 3, 7):

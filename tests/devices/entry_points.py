@@ -143,6 +143,7 @@ ENTRY_POINTS = {
     "autograd new solve": lambda device: solved_again(device, tuned=False),
     "path": path,
     "lasso": lambda device: fitted(device, l1=0.02, offset=X[:, :3]),
+    "bounds": lambda device: solved_again(device, bounds=(-0.1, 0.2), toward={"weight": X[:3]}),
     "autograd offset": lambda device: fitted(device, tuned=False, offset=X[:, 0]),
     "custom loss": lambda device: fitted(device, (X + 300, Y), loss_fn=halved_entropy),
     "overflow": lambda device: fitted(

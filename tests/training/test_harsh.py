@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from tests.harsh import draw, draw_estimator, draw_family, draw_wide
+from tests.harsh import draw, draw_bounded, draw_estimator, draw_family, draw_wide
 from torch_newton_cg import Status
 from torch_newton_cg.linear import check_triggers
 
@@ -21,7 +21,7 @@ def ending(seed, draw=draw):
     return is_excused or status is Status.NO_MINIMISER, status, problem.x.dtype
 
 
-@pytest.mark.parametrize("draw", [draw, draw_family, draw_estimator])
+@pytest.mark.parametrize("draw", [draw, draw_family, draw_estimator, draw_bounded])
 def test_no_status_is_false_and_nearly_all_converge(draw):
     endings = [ending(seed, draw) for seed in range(CASES)]
     counted = [status for is_excused, status, _ in endings if not is_excused]

@@ -15,6 +15,7 @@ from ..core.vectors import norm
 from ..method.abilities import SingleLayer
 from ..method.float64 import Estimate, PreciseLoss
 from ..method.numerics.draws import uniform_sample
+from ..method.penalty import Penalty
 from ..method.point import Point
 from ..method.system import Preconditioner
 from ..tracing.widening import Widening
@@ -237,5 +238,5 @@ class AutogradPoint(Point):
 
 
 class SingleLayerPoint(AutogradPoint, SingleLayer):
-    def sound_start(self, sample: Sample) -> tuple[Tensor, float]:
-        return (x := torch.zeros_like(self.x)), self._mean(self._values(x, sample))
+    def sound_start(self, sample: Sample, penalty: Penalty) -> tuple[Tensor, float]:
+        return (x := penalty.clamp(torch.zeros_like(self.x))), self._mean(self._values(x, sample))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 def dot(a: Tensor, b: Tensor) -> float:
-    return float(torch.dot(a, b))
+    return float(torch.dot(a.flatten(), b.flatten()))
 
 
 def norm(vector: Tensor) -> float:

@@ -47,7 +47,8 @@ def doubt(estimate: Estimate, x: Tensor, moves: Tensor | None) -> str | None:
     if not mass * eps**2 * dot(head.as_matrix(x).square().sum(0), squares) <= allowed:
         return "the logits' round-off is not small beside tol"
     if head.loss.shift_invariant:  # Only the penalty acts on the mean over the classes.
-        excess = dot(head.as_matrix(decay).sum(0), head.as_matrix(x).mean(0).square()) / 2
+        means = head.as_matrix(estimate.penalty.centred(x)).mean(0)
+        excess = dot(head.as_matrix(decay).sum(0), means.square()) / 2
         if excess > allowed:
             return "the weights' mean over the classes is not zero"
     ridge = head.as_matrix(decay).amin(0) / mass  # The penalty, as a variance of each column.

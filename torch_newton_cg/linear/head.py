@@ -116,6 +116,12 @@ class Head:
             block.write_logits(layer, logits[:, span])
         return logits
 
+    def row_values(self, x: Tensor, rows: Tensor | None) -> Tensor:
+        """Each row's loss, without holding all the logits."""
+        pieces = self.pieces(rows)
+        found = (self.loss.select(r).row_values(self.all_logits(x, r, offset=True)) for r in pieces)
+        return torch.cat([self.like, *found])
+
     def spans(self, count: int) -> Iterator[slice]:
         """Of so many rows, in pieces whose logits are small."""
         height = whole_groups(

@@ -93,9 +93,7 @@ class LargePoint(LinearPoint):
 
         def values(x: Tensor) -> Tensor:
             self.meter.charge(sample.size)
-            pieces = head.pieces(rows)
-            found = (head.loss.select(r).row_values(head.all_logits(x, r, True)) for r in pieces)
-            return torch.cat([head.like, *found])
+            return head.row_values(x, rows)
 
         if sample.rows is None:
             return on_all_rows

@@ -15,6 +15,7 @@ from ..core.protocols import Change, Gradient, Line, Meter, Sample
 from ..method.abilities import KnownRows, SingleLayer
 from ..method.float64 import Estimate
 from ..method.numerics.draws import inclusion_probabilities, systematic_draw
+from ..method.penalty import Penalty
 from ..method.point import Point
 from ..method.system import Preconditioner
 from .check_triggers import doubt
@@ -46,9 +47,13 @@ class LinearPoint(Point, KnownRows, SingleLayer):
     def all_logits(self) -> Tensor:
         return self._logits(self.everything)
 
-    def sound_start(self, sample: Sample) -> tuple[Tensor, float]:
-        head, x, rows = self.head, intercept_only(self.head), self.head.shard.own(sample.rows)
-        bias = x.new_zeros(head.outputs, 1) if (own := head.layer(x)[1]) is None else own
+    def sound_start(self, sample: Sample, penalty: Penalty) -> tuple[Tensor, float]:
+        head, rows = self.head, self.head.shard.own(sample.rows)
+        weight, bias = head.layer(x := penalty.clamp(intercept_only(head)))
+        if weight.any():
+            self.meter.charge(sample.size)
+            return x, head.ranks.total(wide_sum(head.row_values(x, rows)))[0] / sample.size
+        bias = x.new_zeros(head.outputs, 1) if bias is None else bias
         logits = bias.expand(-1, head.shard.length if rows is None else len(rows))
         return x, self._mean_loss(logits, head.loss.select(rows), sample.size)
 

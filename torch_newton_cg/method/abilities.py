@@ -49,8 +49,11 @@ class SingleLayer(ABC):
     """One linear layer, for which zero is a sound start and not a saddle."""
 
     @abstractmethod
-    def sound_start(self, sample: Sample) -> tuple[Tensor, float]:
-        """Zero weights, with the best biases if they are cheap to find, and the loss there."""
+    def sound_start(self, sample: Sample, penalty: Penalty) -> tuple[Tensor, float]:
+        """Zero weights, with the best biases if they are cheap to find, and the mean loss there.
+
+        They are clamped to the penalty's bounds.
+        """
 
 
 class Inexact(ABC):

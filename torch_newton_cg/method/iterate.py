@@ -98,6 +98,10 @@ class Iterate:
         value = penalty.added_to(gradient.value, self.x)
         return replace(gradient, loss=gradient.loss + penalty.value(self.x), value=value)
 
+    def slope(self, gradient: Gradient) -> Tensor:
+        """The gradient without the entries that only push against a bound."""
+        return self.penalty.unblocked(gradient.value, self.x)
+
     def line(self, direction: Tensor, sample: Sample) -> Line:
         line = self.point.line(direction, sample)
 
@@ -108,4 +112,6 @@ class Iterate:
         return penalised
 
     def settled(self, x: Tensor, was_tried: bool) -> Tensor:
+        if self.penalty.box:
+            return self.penalty.box.landed(self.x, x)
         return self.point.settled(x, was_tried) if isinstance(self.point, Clamping) else x

@@ -80,7 +80,7 @@ def _conclude(
     at: Iterate, eta: float, gradient: Gradient, system: System, solve: Solve, trial: Trial
 ) -> Step:
     """Take the step if it was accepted, and collect each part's record."""
-    x, grad_norm = at.x + trial.length * trial.direction, norm(gradient.value)
+    x, grad_norm = at.x + trial.length * trial.direction, norm(at.slope(gradient))
     if trial.accepted and not math.isfinite(norm(x)):
         trial = replace(trial, accepted=False, end_loss=trial.start_loss)
     sizes = measured_sizes(at, gradient, system, solve, trial)

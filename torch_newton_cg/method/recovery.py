@@ -72,10 +72,10 @@ def fresh_start(at: Iterate, gradient: Gradient) -> Step | None:
         return None
     if at.penalty.moves is not None or not at.max_step or not at.x.isfinite().all():
         return None
-    x, loss = at.point.sound_start(at.all_rows)
+    x, loss = at.point.sound_start(at.all_rows, at.penalty)
+    loss += at.penalty.value(x)
     if not math.isfinite(loss) or loss >= gradient.loss or torch.equal(x, at.x):
         return None
-    loss += at.penalty.value(x)
     progress = Progress(iteration=at.progress.iteration + 1, passes=at.passes)
     report = without_solve(progress.iteration, loss, at.passes, Status.RUNNING)
     report = replace(report, accepted=True, loss_is_estimate=False)

@@ -46,7 +46,7 @@ def judge(
     relative_gap = gap / loss if loss else (math.inf if gap else 0.0)
     idle = 0 if at.changing else _idle_iterations(at, gradient, trial, relative_gap)
 
-    is_stationary = not (solve.decrement or gradient.value.any())
+    is_stationary = not (solve.decrement or at.slope(gradient).any())
     if at.changing:  # Solving one batch says nothing about the others.
         ending = None
     elif (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Protocol, TypeVar
 
@@ -10,7 +11,8 @@ from torch import Tensor
 from ..core.protocols import Curvature, Gradient, Inverse, Sample
 from ..core.records import saved_as
 from .iterate import Iterate
-from .numerics.cg import Solve, conjugate_gradient
+from .numerics.cg import Exit, Solve, conjugate_gradient
+from .numerics.subproblem import ByProducts, Subproblem
 from .parts.damping import Damped
 from .state import PartState
 
@@ -109,11 +111,20 @@ class System:
         shift, masked = self.damped.shift, at.penalty.masked
         inverse = self.inverse.operator(shift) if self.inverse else None
         affordable = (at.meter.left - reserved) / max(self.sample.size, 1)
+        most = max(1, int(min(self.max_iterations, affordable)))
+
+        def times(vector: Tensor) -> Tensor:
+            return masked(self.curvature(vector).addcmul_(shift, vector))
+
+        if box := at.penalty.box:
+            model = ByProducts(times, inverse or Tensor.clone, most)
+            problem = Subproblem.of_step(model, at.x, gradient, at.penalty.moves, box)
+            return _within_bounds(problem, model, rtol, negligible, tight_rtol)
         return conjugate_gradient(
-            lambda vector: masked(self.curvature(vector).addcmul_(shift, vector)),
+            times,
             masked(-gradient),
             rtol=rtol,
-            max_iterations=max(1, int(min(self.max_iterations, affordable))),
+            max_iterations=most,
             precondition=(lambda residual: masked(inverse(residual))) if inverse else None,
             anchor=self.damped.anchor,
             negligible=negligible,
@@ -127,3 +138,14 @@ class System:
             rows_spent=earlier + solve.iterations * self.sample.size,
             was_damped=self.damped.strength > 0,
         )
+
+
+def _within_bounds(
+    problem: Subproblem, model: ByProducts, rtol: float, negligible: float, tight_rtol: float
+) -> Solve:
+    """Like `conjugate_gradient`. The decrement is twice the model's decrease."""
+    guess = problem.minimise(problem.start, goal := rtol * problem.size(problem.start))
+    if -2 * guess.change < negligible:
+        guess = problem.minimise(guess, goal := min(goal, tight_rtol * math.sqrt(negligible)))
+    reason = Exit.SOLVED if problem.size(guess) <= goal else Exit.MAX_ITERATIONS
+    return Solve(guess.z, abs(2 * guess.change), model.products, reason)

@@ -66,7 +66,7 @@ class NewtonStep:
         # As everywhere in torch.optim, a parameter that the loss does not use is not decayed.
         used = objective.used or [True] * len(parameters.tensors)
         decays = [decay_of[p] * flag for p, flag in zip(parameters.tensors, used, strict=True)]
-        state = state.for_objective(objective, x, decays + objective.penalties.key())
+        state = state.for_objective(objective, x, decays + objective.penalties.key)
         moves = objective.unmasked
         if moves is None and not all(used):
             moves = parameters.spread(map(float, used))

@@ -1,7 +1,9 @@
-"""The penalties that a parameter group cannot hold: L1, and any that differs by feature."""
+"""The penalties that a parameter group cannot hold: L1, those by feature, centres and bounds."""
 
 from __future__ import annotations
 
+import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Real
@@ -15,6 +17,7 @@ from ..core.devices import converted, widened
 from ..core.flat import FlatParameters
 from ..data.arrays import as_tensors
 from ..data.batch import checksum
+from ..method.numerics.box import Box
 from ..method.penalty import Penalty
 
 Strength = float | Tensor
@@ -64,10 +67,16 @@ class Penalties:
 
     l1: dict[Tensor, Tensor] = field(default_factory=dict)
     l2: dict[Tensor, Tensor] = field(default_factory=dict)
+    centres: dict[Tensor, Tensor] = field(default_factory=dict)
+    bounds: dict[Tensor, Box] = field(default_factory=dict)
 
+    @functools.cached_property
     def key(self) -> list[float]:
         """Differs between penalties, and is empty if there are none."""
         parts = [float(checksum(list(part.values()))) for part in (self.l1, self.l2)]
+        if self.centres or self.bounds:
+            boxes = list(self.bounds.values())
+            return [*parts, float(checksum(list(self.centres.values()))), float(checksum(boxes))]
         return parts if self.l1 or self.l2 else []
 
     def flat(
@@ -83,11 +92,19 @@ class Penalties:
         ranges = [(piece.ndim, *piece.aminmax()) for piece in pieces if piece.numel()]
         covers = all(least > 0 for ndim, least, _ in ranges if ndim > 1)
         covers = covers and any(most > 0 for *_, most in ranges)
-        return Penalty(l2 if moves is None else l2 * moves, l1, moves, covers_weights=covers)
+        centre = _flat(self.centres, parameters, l2) if self.centres else None
+        box = None
+        if self.bounds:
+            lower = _flat({p: b.lower for p, b in self.bounds.items()}, parameters, l2, -math.inf)
+            upper = _flat({p: b.upper for p, b in self.bounds.items()}, parameters, l2, math.inf)
+            box = Box(lower, upper)
+        return Penalty(l2 if moves is None else l2 * moves, l1, moves, covers, centre, box)
 
 
-def _flat(strengths: dict[Tensor, Tensor], parameters: FlatParameters, like: Tensor) -> Tensor:
-    zero = like.new_zeros(())
+def _flat(
+    values: dict[Tensor, Tensor], parameters: FlatParameters, like: Tensor, default: float = 0.0
+) -> Tensor:
+    missing = like.new_full((), default)
     return parameters.join(
-        converted(strengths.get(p, zero), like).expand(p.shape) for p in parameters.tensors
+        converted(values.get(p, missing), like).expand(p.shape) for p in parameters.tensors
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 import warnings
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -20,6 +21,7 @@ from ..core.checks import check_count, check_non_negative
 from ..core.errors import BadData
 from ..core.report import Status
 from ..data.sources import check_offsets
+from ..method.numerics.box import Box
 from ..method.penalty import Penalty
 from ..tracing.validation import check_offset_shape
 from ..training.array_head import ArrayHead, Outcome
@@ -138,17 +140,21 @@ def solved(
     l2: float,
     l1: float,
     bias_units: float = 0.0,
+    is_positive: bool = False,
 ) -> Outcome:
     """The bias is penalised as a weight of `bias_units` times its size would be."""
     decay = known.spread(l2, l2 * bias_units**2, start.dtype)
     lasso = known.spread(l1, l1 * bias_units, torch.float64) if l1 else None
     penalty = Penalty(decay, lasso, covers_weights=l2 + l1 > 0)
+    if is_positive:
+        lower = known.spread(0.0, -math.inf, start.dtype)
+        penalty = replace(penalty, box=Box(lower, torch.full_like(lower, math.inf)))
     default = max(DEFAULT_TOL[start.dtype], L1_TOL if l1 and not l2 else 0.0)
     seed: Any = estimator.random_state  # Making a RandomState takes as long as a small fit's step.
     seed = seed if isinstance(seed, int) else check_random_state(seed).randint(2**31)
     tol = default if estimator.tol is None else estimator.tol
     with torch.autocast("cpu", enabled=False):
-        outcome = known.solve(start, penalty, tol, estimator.max_iter, seed)
+        outcome = known.solve(penalty.clamp(start), penalty, tol, estimator.max_iter, seed)
     at_precision = outcome.status is Status.STALLED and outcome.gap < AT_PRECISION
     if not (outcome.status is Status.CONVERGED or (at_precision and estimator.tol is None)):
         message = f"{outcome.status} {_growing(estimator, known, outcome.diverging)}".strip()

@@ -17,6 +17,7 @@ from ..linear.intercept import intercept_only
 from ..losses import TweedieLoss
 from .linear import (
     LinearEstimator,
+    check_flag,
     check_l1_ratio,
     checked_table,
     coefficients,
@@ -44,6 +45,7 @@ class NewtonCGRegressor(RegressorMixin, LinearEstimator):
         power: For "tweedie": the variance is in proportion to `mean^power`.
         dispersion: For "negative_binomial": the variance is `mean + dispersion * mean^2`.
         delta: For "huber": the error at which the loss turns linear.
+        positive: Keep the coefficients at 0 or above. The intercept is free.
         fit_intercept, warm_start, tol, max_iter, random_state: As for `NewtonCGClassifier`.
 
     Attributes:
@@ -59,6 +61,7 @@ class NewtonCGRegressor(RegressorMixin, LinearEstimator):
         power: float = 1.5,
         dispersion: float = 1.0,
         delta: float = 1.0,
+        positive: bool = False,
         fit_intercept: bool = True,
         warm_start: bool = False,
         tol: float | None = None,
@@ -71,6 +74,7 @@ class NewtonCGRegressor(RegressorMixin, LinearEstimator):
         self.power = power
         self.dispersion = dispersion
         self.delta = delta
+        self.positive = positive
         self.fit_intercept = fit_intercept
         self.warm_start = warm_start
         self.tol = tol
@@ -83,13 +87,15 @@ class NewtonCGRegressor(RegressorMixin, LinearEstimator):
         """`offset` is added before the link is undone, as the logarithm of an exposure is."""
         check_non_negative("alpha", self.alpha)
         check_l1_ratio(self.l1_ratio)
+        check_flag("positive", self.positive)
         loss = self._loss()
         table = checked_table(self, X, y, sample_weight, offset, y_numeric=True)
         known = table.head(loss, 1, self.fit_intercept)
         start = first_guess(self, known, self.warm_start)
         start = start if start.any() else intercept_only(known.head)
         alpha = self.alpha * (2 if self.family == "gaussian" else 1)  # `mse_loss` is not halved.
-        outcome = solved(self, known, start, alpha * (1 - self.l1_ratio), alpha * self.l1_ratio)
+        l2, l1 = alpha * (1 - self.l1_ratio), alpha * self.l1_ratio
+        outcome = solved(self, known, start, l2, l1, is_positive=self.positive)
         (self.coef_,), (self.intercept_,) = coefficients(known, outcome.x)
         self.n_iter_ = outcome.iterations
         return self

@@ -14,6 +14,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,6 +26,7 @@ from ..core.vectors import norm
 from ..method.abilities import KnownRows, SingleLayer
 from ..method.float64 import Estimate
 from ..method.iterate import Iterate
+from ..method.numerics.cg import Solve
 from ..method.state import Progress, RunState
 from ..method.step import Ending, Solution, Step
 from ..method.system import System
@@ -116,27 +118,37 @@ def _by_bound(
     With few parameters, a new solve is cheaper than those steps.
     """
     here, last, objective = start, math.inf, problem.objective
-    while (bound := objective.gap_bound(here.x, here.gradient, problem.penalty)) < last / 4:
+
+    def bound_at(value: Value) -> float:
+        slope = problem.penalty.unblocked(value.gradient, value.x)
+        return objective.gap_bound(value.x, slope, problem.penalty)
+
+    while (bound := bound_at(here)) < last / 4:
         gap = (start.loss - here.loss + bound) / (abs(start.loss) or 1.0)
         if gap <= ALLOWED_GAP * at.tol:
             evidence = f"The L2 penalty bounds the gap by {gap:.0e}, from a gradient in float64."
             return Verdict(Status.CONVERGED, evidence, gap)
         if system is None or len(here.x) <= CHEAP_PARAMETERS:
             break
-        solve = system.solve(at, converted(here.gradient, at.x), CHECK_RESIDUAL)
+        solve = _solve_at(at, system, here, CHECK_RESIDUAL)
         here, last = problem.value(here.x + converted(solve.solution, here.x)), bound
     return None
 
 
 def _by_decrement(at: Iterate, start: Value, system: System) -> Verdict:
     """With the run's own Newton system."""
-    loss, gradient = abs(start.loss), converted(start.gradient, at.x)
-    solve = system.solve(at, gradient, 1.0, 2 * at.tol * loss, CHECK_RESIDUAL)
+    loss = abs(start.loss)
+    solve = _solve_at(at, system, start, 1.0, 2 * at.tol * loss, CHECK_RESIDUAL)
     if not (solve.is_complete and solve.decrement < 2 * at.tol * loss):
         return Verdict(Status.RUNNING)
     gap = solve.decrement / 2 / loss
     evidence = f"The Newton decrement of a gradient in float64 puts the gap at {gap:.0e}."
     return Verdict(Status.CONVERGED, evidence, gap)
+
+
+def _solve_at(at: Iterate, system: System, value: Value, *tolerances: Any) -> Solve:
+    there = replace(at, x=converted(value.x, at.x))
+    return system.solve(there, converted(value.gradient, at.x), *tolerances)
 
 
 def _by_new_solve(at: Iterate, problem: PreciseProblem, start: Value, claimed: Ending) -> Verdict:

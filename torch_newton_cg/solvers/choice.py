@@ -14,6 +14,8 @@ from .lasso.solver import LassoSolver
 
 def solver_for(oracle: Oracle, at: Iterate, method: Method, direct_steps: int = 0) -> Solver:
     """A caller that needs no report of each iteration may allow the direct solver some steps."""
+    if at.penalty.box and at.max_step != 1:
+        raise ValueError("Bounds need whole steps, which end exactly on them. Leave out lr.")
     if at.penalty.l1 is None:
         return (
             DirectSolver(direct_steps) if direct_steps and is_small(at.size, len(at.x)) else method

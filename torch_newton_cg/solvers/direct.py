@@ -68,7 +68,8 @@ def minimise(
     while ending is Ending.SLOW and steps < most_steps:
         step, steps = system.step(here) if system and may_reuse else None, steps + 1
         if not system or step is None or not -dot(step, here.gradient) < REUSE_CONTRACTION * last:
-            step = (system := PreciseSystem(problem, here)).step(here)
+            step = (system := problem.system(here)).step(here)
+        further_gap = system.further_gap
         decrement, (floor, noise) = -dot(step, here.gradient), system.round_off(here.x, here.loss)
         if (diverging := _diverging(problem, system, here, step, goal)) is not None:
             return Ending.DIVERGING, _unbounded(here, step, diverging), steps
@@ -92,7 +93,7 @@ def minimise(
     may_diverge = ending is Ending.SOLVED and not problem.penalty.covers_weights
     if may_diverge and (diverging := no_minimiser.after_solve(problem, system, here)) is not None:
         return Ending.DIVERGING, _unbounded(here, step, diverging), steps
-    whitening, gap = system.whitening, decrement / 2 + ROUNDING_SHARE * floor
+    whitening, gap = system.whitening, decrement / 2 + further_gap + ROUNDING_SHARE * floor
     gap += whitening.null_doubt(here.x, here.gradient) if whitening else 0.0
     evidence = f"Newton's method in float64, with {'the whole Hessian' if factored else 'CG'},"
     return ending, Solution(here.x, here.loss, gap, evidence, whitening), steps
@@ -147,24 +148,27 @@ def _along_null(
         found = _search(problem, here, step, noise)[0]
     else:
         pulls = null.T * problem.penalty.l2
-        found = problem.value(here.x - null @ torch.linalg.pinv(pulls @ null) @ (pulls @ here.x))
+        pull = pulls @ problem.penalty.centred(here.x)
+        found = problem.value(here.x - null @ torch.linalg.pinv(pulls @ null) @ pull)
     return found if here.loss - found.loss > system.round_off(found.x, here.loss)[1] else None
 
 
 def _search(problem: PreciseProblem, here: Value, step: Tensor, noise: float) -> tuple[Value, bool]:
     """A point where the slope has flattened. If there is none, the best point and False."""
     first_slope, best = dot(step, here.gradient), here
-    short, t, long = 0.0, 1.0, math.inf
+    longest = box.longest(here.x, step) if (box := problem.penalty.box) else math.inf
+    short, t, long = 0.0, min(1.0, longest), math.inf
     for _ in range(MAX_TRIALS):
-        trial = problem.value(here.x.add(step, alpha=t))
+        x = here.x.add(step, alpha=t)
+        trial = problem.value(box.landed(here.x, x) if box else x)
         slope = dot(step, trial.gradient)
         if not (trial.loss <= best.loss + noise and slope <= -FLAT_ENOUGH * first_slope):
             long = t
-        elif slope >= FLAT_ENOUGH * first_slope:
+        elif slope >= FLAT_ENOUGH * first_slope or t == longest:
             return trial, True
         else:
             short, best = t, trial
-        t = 2 * t if long == math.inf else (short + long) / 2 if short else long / 8
+        t = min(2 * t, longest) if long == math.inf else (short + long) / 2 if short else long / 8
         if torch.equal(here.x.add(step, alpha=t), best.x) or t in (short, long):
             break
     return best, long == math.inf

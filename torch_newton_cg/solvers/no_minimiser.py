@@ -26,7 +26,7 @@ def as_a_whole(
     loss_at: Callable[[Tensor], float], x: Tensor, loss: float, penalty: Penalty, zero: float
 ) -> Tensor | None:
     """Scaling up the unpenalised entries takes the loss to `zero`, or to minus infinity."""
-    ray, fixed = penalty.unpenalised(x), x - penalty.masked(x)
+    ray, fixed = penalty.unbounded(penalty.unpenalised(x)), penalty.clamp(x - penalty.masked(x))
     if not ray.any():
         return None
     far = loss_at(fixed + FAR * ray)
@@ -56,7 +56,7 @@ def in_part(problem: PreciseProblem, system: PreciseSystem, here: Value) -> Tens
         return None
     ray = step
     for _ in range(ROUNDS):
-        tried = GROWTH * ray
+        tried = GROWTH * problem.penalty.unbounded(ray)
         ray = tried + system.step(problem.value(here.x + tried))
         if not -dot(ray, here.gradient) > -dot(tried, here.gradient) / 2:
             return None
@@ -74,15 +74,17 @@ def in_part(problem: PreciseProblem, system: PreciseSystem, here: Value) -> Tens
     # The ray also carries some error in directions that the loss ignores.
     gauge = problem.system_at_origin if problem.loss_at_origin else system
     effect = ray.abs() * gauge.diagonal.abs().sqrt()
-    growing &= ~(effect < effect.max() / 1000)
-    return growing if growing.any() else None
+    matters = ~(effect < effect.max() / 1000)
+    if (matters & (problem.penalty.unbounded(ray) != ray)).any():
+        return None
+    return growing & matters if (growing & matters).any() else None
 
 
 def after_solve(problem: PreciseProblem, system: PreciseSystem, here: Value) -> Tensor | None:
     """A run may go so far along a tail that the round-off of the other rows hides it."""
     growing = None
     if back := _back_on_tail(problem, system, here):
-        growing = in_part(problem, PreciseSystem(problem, back), back)
+        growing = in_part(problem, problem.system(back), back)
     return _alone(problem, system, here) if growing is None else growing
 
 
@@ -91,7 +93,7 @@ def _alone(problem: PreciseProblem, system: PreciseSystem, here: Value) -> Tenso
 
     There an entry's own Newton step is a fair share of it, or its slope is far below round-off.
     """
-    pulls = problem.penalty.unpenalised(-here.gradient * here.x)
+    pulls = problem.penalty.unpenalised(-here.gradient * problem.penalty.unbounded(here.x))
     is_long = FAR * pulls > system.diagonal * here.x.square()
     is_suspect = (pulls > 0) & (is_long | (pulls < EPS * abs(here.loss) / FAR**2))
     growing = torch.zeros_like(is_suspect)
@@ -128,6 +130,7 @@ def _back_on_tail(problem: PreciseProblem, system: PreciseSystem, here: Value) -
 
 def _is_convex(problem: PreciseProblem, here: Value, way: Tensor) -> bool:
     """Whether the slope never falls along the way, at points that are dense towards its end."""
+    way = problem.penalty.clamp(here.x + way) - here.x if problem.penalty.box else way
     points = (problem.value(here.x + (1 - 0.7**k) * way) for k in range(20))
     slopes = [dot(way, point.gradient) for point in points]
     slack = 1e-6 * max(abs(here.loss), *map(abs, slopes))

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from torch import Tensor, nn
 
 from ..core.checks import check_count
 from ..core.settings import outside_inference_mode
-from ..optimizer.penalties import checked_strength
+from ..optimizer.penalties import checked_strength, mean_strength
 from .checkpoint import Checkpoint
 from .result import FitResult, warn_unless_converged
 from .resume import Resumable
@@ -24,6 +25,8 @@ def fit(
     *,
     weight_decay: Any = 0.0,
     l1: Any = 0.0,
+    toward: Mapping[str, Any] | None = None,
+    bounds: Any = None,
     offset: Any = None,
     tol: float = 1e-6,
     max_iter: int = 200,
@@ -45,6 +48,9 @@ def fit(
         model, loss_fn, data, offset, process_group: As for `FiniteSum`.
         weight_decay: The L2 penalty: a number, or for a linear head one for each feature.
         l1: The L1 penalty, in the same forms. It needs a linear head, and gives exact zeros.
+        toward: The L2 penalty's centre, by parameter name. It may be a whole `state_dict`.
+        bounds: `(lower, upper)` for the parameters that `weight_decay` covers, or a dict of such
+            pairs by parameter name. Each bound is a number, a tensor or None.
         tol, max_passes: As for `NewtonCG`.
         max_iter: The iteration limit. Iterations before a resume count towards it.
         log_dir: A folder for TensorBoard.
@@ -57,14 +63,17 @@ def fit(
     check_count("max_iter", max_iter)
     options = dict(optimizer_options, tol=tol, max_passes=max_passes, process_group=process_group)
     decay, lasso = checked_strength("weight_decay", weight_decay), checked_strength("l1", l1)
+    if toward is not None and not mean_strength(decay):
+        warnings.warn("toward has no effect without a weight_decay above 0.", stacklevel=2)
     file = None if checkpoint is None else Checkpoint(checkpoint)
     with outside_inference_mode():
-        options |= {"offset": offset, "progress": progress}
+        options |= {"offset": offset, "progress": progress, "bounds": bounds, "toward": toward}
         run = Run(model, loss_fn, data, decay, lasso, penalize_bias, paper, **options)
-        resumable = file and Resumable(file, run)
-        if resumable:
-            resumable.resume()
-        with run.watched(log_dir, progress):
-            result = run.solve(max_iter, resumable.save if resumable else None)
+        with run.within_bounds():
+            resumable = file and Resumable(file, run)
+            if resumable:
+                resumable.resume()
+            with run.watched(log_dir, progress):
+                result = run.solve(max_iter, resumable.save if resumable else None)
     warn_unless_converged(result)
     return result

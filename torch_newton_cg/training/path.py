@@ -98,7 +98,7 @@ def fit_path(
     states: dict[int, dict[str, Tensor]] = {}
     losses: dict[int, float] = {}
     optima: list[tuple[float, Tensor]] = []
-    with outside_inference_mode(), run.watched(log_dir, progress):
+    with outside_inference_mode(), run.within_bounds(), run.watched(log_dir, progress):
         for index in order:
             l1, decay = strengths[index]
             run.change_penalty(decays[index], lassos[index], extrapolated(optima, decay))

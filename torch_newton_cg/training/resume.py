@@ -91,7 +91,7 @@ class Resumable:
         ):
             return "model"
         if saved["identity"]["weight_decay"] != self.identity["weight_decay"]:
-            return "l1 or its weight_decay"
+            return "l1, its bounds, its toward or its weight_decay"
         if probe is None:
             is_same = self._matches_format_1(saved, model)
         elif is_same := saved["identity"] == self.identity:

@@ -6,7 +6,7 @@ import contextlib
 import inspect
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 from torch import Tensor, nn
@@ -33,6 +33,7 @@ from ..optimizer.problem import (
     task_of,
 )
 from ..solvers.driver import solve
+from .constraints import checked_bounds, checked_centres
 from .explanation import SOLVERS, evidence_for, names_of
 from .result import FitResult, attach_notes, attach_optimum
 
@@ -51,6 +52,8 @@ class Run:
         l1: Strength,
         penalize_bias: bool = False,
         paper: bool = False,
+        bounds: Any = None,
+        toward: Any = None,
         **options: Any,
     ) -> None:
         own = {name: options.pop(name) for name in PROBLEM_OPTIONS & set(options)}
@@ -77,6 +80,8 @@ class Run:
         penalised = [p for p in trained if penalize_bias or p.ndim > 1]
         free = [p for p in trained if not penalize_bias and p.ndim <= 1]
         groups: list[dict[str, Any]] = [{"params": penalised}, {"params": free}]
+        centres = checked_centres(toward, model, penalised)
+        self._limits = Penalties(centres=centres, bounds=checked_bounds(bounds, model, penalised))
         check_positive("lr", float(options.get("lr", 1)))
         self.optimizer = (NewtonCG.paper if paper else NewtonCG)(groups, **options)
         self.parameters = FlatParameters([p for p in penalised + free if p.numel()])
@@ -95,7 +100,7 @@ class Run:
 
     def penalty_text(self) -> str:
         decays = read_groups(self.optimizer.param_groups).values()
-        return repr([*decays, *penalties_of(self.problem).key()])
+        return repr([*decays, *penalties_of(self.problem).key])
 
     def fingerprint(self) -> str:
         with opened(self.problem, self.parameters.tensors) as objective:
@@ -115,10 +120,28 @@ class Run:
         if isinstance(weight_decay, Tensor):
             weight_decay, l2 = 0.0, by_parameter("weight_decay", weight_decay, group["params"])
         group["weight_decay"] = weight_decay
-        set_penalties(self.problem, Penalties(by_parameter("l1", l1, group["params"]), l2))
+        lasso = by_parameter("l1", l1, group["params"])
+        set_penalties(self.problem, replace(self._limits, l1=lasso, l2=l2))
         if start is not None:
             self.parameters.write(start)
-            accept_move(self.optimizer, start)
+            self._clamp()
+            accept_move(self.optimizer, self.parameters.read())
+
+    @contextlib.contextmanager
+    def within_bounds(self) -> Iterator[None]:
+        """Move the start into the bounds. An error before the first step undoes that."""
+        before = {p: p.detach().clone() for p in self._limits.bounds}
+        self._clamp()
+        try:
+            yield
+        except BaseException:
+            for p, values in before.items() if self.optimizer.report is None else ():
+                p.detach().copy_(values)
+            raise
+
+    def _clamp(self) -> None:
+        for p, box in self._limits.bounds.items():
+            p.detach().clamp_(box.lower.to(p.device), box.upper.to(p.device))
 
     @contextlib.contextmanager
     def watched(self, log_dir: Any, progress: bool | None) -> Iterator[None]:

@@ -1,4 +1,7 @@
-"""A quadratic model plus an L1 penalty, minimised on one pattern of signs at a time."""
+"""A quadratic model with an L1 penalty or bounds, minimised on one set of free entries at a time.
+
+An entry stops when it reaches a bound, or reaches zero under an L1 penalty.
+"""
 
 from __future__ import annotations
 
@@ -9,13 +12,14 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ...core.vectors import norm
-from ...linear.hessian.rows import inner
+from ...core.protocols import Operator
+from ...core.vectors import dot
+from .box import Box
+from .cg import conjugate_gradient
 
-# A round frees the zeros that want to move. In it, each solve fixes those that crossed zero.
+# A round frees the stopped entries that want to move. In it, each solve fixes those that stop.
 MAX_ROUNDS, MAX_SOLVES = 12, 8
-FEWER = 4  # Each trial of a search takes this many times fewer entries to zero.
-EXACT = 1e-6
+FEWER = 4  # Each trial of a search stops this many times fewer entries.
 # A solve starts from the last one's solution, unless its residual is this many times larger, as it
 # is along collinear columns.
 WARM_RESIDUAL = 100
@@ -24,18 +28,47 @@ WARM_RESIDUAL = 100
 class Model(Protocol):
     """The model's Hessian, which is positive definite."""
 
-    units: Tensor  # One over the root of its diagonal.
     is_factored: bool  # Whether a solve is exact at no extra cost.
 
     def times(self, vector: Tensor) -> Tensor: ...
+
+    def size(self, slope: Tensor) -> float:
+        """Its norm under an approximate inverse."""
 
     def solve(self, free: Tensor, right: Tensor, rtol: float) -> Tensor:
         """The solution on the entries of the mask `free`, with zeros elsewhere."""
 
 
-def least_slope(x: Tensor, gradient: Tensor, l1: Tensor) -> Tensor:
+class ByProducts:
+    """A `Model` on flat vectors, solved by CG. It counts its products."""
+
+    is_factored = False
+
+    def __init__(self, matrix: Operator, inverse: Operator, most_products: int) -> None:
+        self.matrix, self.inverse = matrix, inverse
+        self.products, self.most_products = 0, most_products
+
+    def times(self, vector: Tensor) -> Tensor:
+        self.products += 1
+        return self.matrix(vector)
+
+    def size(self, slope: Tensor) -> float:
+        return math.sqrt(abs(dot(slope, self.inverse(slope))))
+
+    def solve(self, free: Tensor, right: Tensor, rtol: float) -> Tensor:
+        return conjugate_gradient(
+            lambda vector: self.times(vector).mul_(free),
+            right,
+            rtol=rtol,
+            max_iterations=max(self.most_products - self.products, 1),
+            precondition=lambda residual: self.inverse(residual) * free,
+        ).solution
+
+
+def least_slope(x: Tensor, gradient: Tensor, l1: Tensor, box: Box | None) -> Tensor:
     """The smallest subgradient. It is zero at the optimum."""
-    return torch.where(x == 0, gradient - gradient.clamp(-l1, l1), gradient + l1 * x.sign())
+    slope = torch.where(x == 0, gradient - gradient.clamp(-l1, l1), gradient + l1 * x.sign())
+    return slope if box is None else box.unblocked(slope, x)
 
 
 @dataclass(frozen=True)
@@ -54,26 +87,46 @@ class Subproblem:
     gradient: Tensor
     l1: Tensor
     moves: Tensor
+    box: Box | None
 
-    def minimise(self, forcing: float) -> Guess:
-        """Until the least slope has shrunk to the share `forcing`."""
-        here, goal = Guess(self.x, self.gradient, 0.0), None
+    @classmethod
+    def of_step(
+        cls, model: Model, x: Tensor, gradient: Tensor, moves: Tensor | None, box: Box
+    ) -> Subproblem:
+        """With no L1 penalty. Its z is the step from x, which keeps a short step's digits."""
+        zeros = torch.zeros_like(x)
+        moves = zeros == 0 if moves is None else moves != 0
+        return cls(model, zeros, gradient, zeros, moves, box.map(lambda bound: bound - x))
+
+    @property
+    def start(self) -> Guess:
+        return Guess(self.x, self.gradient, 0.0)
+
+    def slope(self, guess: Guess) -> Tensor:
+        return least_slope(guess.z, guess.gradient, self.l1, self.box) * self.moves
+
+    def size(self, guess: Guess) -> float:
+        return self.model.size(self.slope(guess))
+
+    def free(self, z: Tensor, slope: Tensor) -> Tensor:
+        """The entries that have not stopped, or want to move again."""
+        is_stopped = (z == 0) & (self.l1 > 0)
+        is_stopped = is_stopped if self.box is None else is_stopped | self.box.touches(z)
+        return self.moves & (~is_stopped | (slope != 0))
+
+    def minimise(self, here: Guess, goal: float) -> Guess:
+        """Until the size of the least slope is down to `goal`."""
         for _ in range(MAX_ROUNDS):
-            slope = least_slope(here.z, here.gradient, self.l1) * self.moves
-            size = norm(slope * self.model.units)
-            goal = (EXACT if self.model.is_factored else forcing) * size if goal is None else goal
-            if size <= goal or (better := self._round(here, slope, goal)) is here:
+            slope = self.slope(here)
+            if self.model.size(slope) <= goal or (better := self._round(here, slope, goal)) is here:
                 break
             here = better
         return here
 
     def _round(self, start: Guess, slope: Tensor, goal: float) -> Guess:
-        """Free the zeros that want to move. Each solve then fixes those entries that reach zero.
-
-        `ahead` is the last solution with its crossings at zero, from which the next solve starts.
-        """
+        """`ahead` is the last solution with its crossings stopped. The next solve starts there."""
         signs = torch.where(start.z == 0, -slope, start.z).sign_() * (self.l1 > 0)
-        free, here, ahead = self.moves & ((signs != 0) | (self.l1 == 0)), start, start
+        free, here, ahead = self.free(start.z, slope), start, start
         for solves in range(MAX_SOLVES):
             right, size = self._residual(here, signs, free)
             if solves and size <= goal:
@@ -93,19 +146,21 @@ class Subproblem:
     def _residual(self, guess: Guess, signs: Tensor, free: Tensor) -> tuple[Tensor, float]:
         """The right-hand side of the system with the signs held, and its size."""
         right = guess.gradient.addcmul(self.l1, signs).neg_().mul_(free)
-        return right, norm(right * self.model.units)
+        return right, self.model.size(right)
 
     def _search(self, here: Guess, step: Tensor, signs: Tensor) -> tuple[Guess, Guess, Tensor]:
-        """Try the whole step, and then ever fewer of the entries that it takes across zero.
+        """Try the whole step, and then ever fewer of the entries that it takes past a stop.
 
-        Those stop at zero. Up to the first of them the model falls. It returns the first trial, the
+        Those stay there. Up to the first of them the model falls. It returns the first trial, the
         accepted one, and a mask of the entries that have stopped.
         """
-        lengths = torch.where(step * signs < 0, -here.z / step, math.inf)
+        stops = self._clamp(torch.where(step * signs < 0, 0, step * math.inf))
+        lengths = ((stops - here.z) / step).nan_to_num_(math.inf, math.inf)
         crossings = lengths[lengths < 1].sort().values.tolist()
 
         def trial(length: float) -> Guess:
-            return self._at(here.z.add(step, alpha=length).masked_fill_(lengths <= length, 0))
+            z = torch.where(lengths <= length, stops, here.z.add(step, alpha=length))
+            return self._at(self._clamp(z))
 
         whole = found = trial(1.0)
         length, count = 1.0, len(crossings)
@@ -118,8 +173,12 @@ class Subproblem:
             found = trial(length := crossings[count])
         return whole, found, lengths <= length
 
+    def _clamp(self, z: Tensor) -> Tensor:
+        return z if self.box is None else self.box.clamp(z)
+
     def _at(self, z: Tensor) -> Guess:
         step = z - self.x
-        gradient = self.gradient + self.model.times(step)
-        change = inner(self.gradient + gradient, step) / 2 + inner(self.l1, z.abs() - self.x.abs())
-        return Guess(z, gradient, float(change))
+        product = self.model.times(step)
+        linear = dot(self.gradient, step) + dot(self.l1, z.abs() - self.x.abs())
+        # Where a loss is not convex, negative curvature must not pay for a step uphill.
+        return Guess(z, self.gradient + product, linear + max(dot(product, step), 0.0) / 2)

@@ -81,6 +81,12 @@ class Whitening:
         basis = basis[:, ~is_null] * (1 - shares[~is_null]).rsqrt()  # Without the floor.
         return cls(basis, diagonal, null, precision)
 
+    @property
+    def is_resolved(self) -> bool:
+        """Whether the Hessian, formed just once, has enough correct digits in every direction."""
+        spread = float((self.diagonal @ self.basis.square()).sum())
+        return not self.null.numel() and spread < 1 / RESOLVED
+
     def newton_step(self, gradient: Tensor) -> Tensor:
         """It leaves out the null directions."""
         return (self.basis @ (gradient @ self.basis)).neg_()

@@ -99,7 +99,7 @@ class GradientDamping:
             metric = last.metric
         else:  # A parameter whose curvature vanishes must stay damped.
             metric = torch.maximum(curvature.metric(), METRIC_MEMORY * last.metric)
-        scaled = torch.where(metric > 0, gradient.value * (metric + at.decay).rsqrt(), 0)
+        scaled = torch.where(metric > 0, at.slope(gradient) * (metric + at.decay).rsqrt(), 0)
         loss = max(abs(gradient.loss), at.eps * abs(progress.first_loss or 0.0))
         slope = norm(scaled) / math.sqrt(loss) if loss else 1.0
         slope = min(slope, last.slope)  # In a curved valley the gradient swings widely.

@@ -41,8 +41,7 @@ class AdaptiveSearch:
         if gradient.size < at.size or isinstance(at.point, Inexact):
             trial = SAMPLED_TEST.search(at, gradient, direction)
         elif isinstance(at.point, KnownRows):
-            subspace = at.point.subspace(direction, at.state[LastStep].step, at.rng)
-            trial = _search_plane(at, subspace, gradient, direction)
+            trial = _search_plane(at, at.point, gradient, direction)
         else:
             trial = EXACT_TEST.search(at, gradient, direction)
             if trial.accepted:  # The damping adapts to an overshoot, so next try the full step.
@@ -56,7 +55,7 @@ def _origin_if_better(at: Iterate, gradient: Gradient, trial: Trial) -> Trial:
     """Step to zero weights if that is better: with saturated logits, Newton steps are poor."""
     if not (isinstance(at.point, SingleLayer) and at.x.any()):
         return trial
-    x, loss = at.point.sound_start(uniform_sample(gradient.size, at.size, at.rng))
+    x, loss = at.point.sound_start(uniform_sample(gradient.size, at.size, at.rng), at.penalty)
     loss += at.penalty.value(x)
     if not loss < trial.end_loss - ROUND_OFF_ULPS * at.eps * abs(loss):
         return trial
@@ -76,12 +75,20 @@ def _origin_if_better(at: Iterate, gradient: Gradient, trial: Trial) -> Trial:
     )
 
 
-def _search_plane(at: Iterate, subspace: Subspace, gradient: Gradient, newton: Tensor) -> Trial:
-    last = at.state[LastStep]
+def _search_plane(at: Iterate, point: KnownRows, gradient: Gradient, newton: Tensor) -> Trial:
+    """Within bounds it keeps to the Newton direction, since the last step may lead out of them."""
+    box = at.penalty.box
+    last = LastStep() if box else at.state[LastStep]
+    subspace = point.subspace(newton, last.step, at.rng)
     directions = [newton] if last.step is None else [newton, last.step]
     plane = _PenalisedSubspace(at, subspace, directions)
     round_off = ROUND_OFF_ULPS * at.eps * abs(gradient.loss)
-    best, best_change = _minimise(plane, round_off)
+    longest = min(box.longest(at.x, newton), MAX_COEFFICIENT) if box else MAX_COEFFICIENT
+    best, best_change = _minimise(plane, round_off, longest)
+    if longest <= 1:  # Only the whole step reaches its bounds, so it wins if it is half as good.
+        whole_change = plane.at(whole := torch.ones_like(best))[0]
+        if whole_change <= best_change / 2 + round_off:
+            best, best_change = whole, whole_change
 
     def measure(t: float) -> tuple[float, Change]:
         if not subspace.is_exact:
@@ -95,7 +102,7 @@ def _search_plane(at: Iterate, subspace: Subspace, gradient: Gradient, newton: T
     leg = Leg(newton, (trial.length * best).tolist())
     return replace(
         trial,
-        trail=trail.extended(leg, trial.end_loss) if subspace.is_exact else None,
+        trail=trail.extended(leg, trial.end_loss) if subspace.is_exact and not box else None,
         best_length=float(best[0]) * trial.length / at.step_length if at.step_length else 1.0,
         curvature=float(plane.hessian[0, 0]),
         curvature_left=plane.curvature_left(best) if may_stop else 1.0,
@@ -105,8 +112,8 @@ def _search_plane(at: Iterate, subspace: Subspace, gradient: Gradient, newton: T
 class _PenalisedSubspace:
     def __init__(self, at: Iterate, loss: Subspace, directions: list[Tensor]) -> None:
         self.loss = loss
-        decayed = [at.decay * direction for direction in directions]
-        self._penalty_slope = loss.slope.new_tensor([dot(u, at.x) for u in decayed])
+        decayed, offset = [at.decay * u for u in directions], at.penalty.centred(at.x)
+        self._penalty_slope = loss.slope.new_tensor([dot(u, offset) for u in decayed])
         self._penalty_hessian = self._penalty_slope.new_tensor(
             [[dot(u, v) for v in directions] for u in decayed]
         )
@@ -125,12 +132,12 @@ class _PenalisedSubspace:
         return self.loss.curvature_left(coefficients, float(self._penalty_hessian[0, 0]))
 
 
-def _minimise(plane: _PenalisedSubspace, round_off: float) -> tuple[Tensor, float]:
+def _minimise(plane: _PenalisedSubspace, round_off: float, longest: float) -> tuple[Tensor, float]:
     """Minimise by BFGS from the exact Hessian. If no trial descends, return the last one."""
     best, change, slope, hessian = torch.zeros_like(plane.slope), 0.0, plane.slope, plane.hessian
     move = _newton_move(slope, hessian)
     for _ in range(MAX_EVALUATIONS):
-        tried = (best + move).clamp(-MAX_COEFFICIENT, MAX_COEFFICIENT)
+        tried = (best + move).clamp(-longest, longest)
         tried_change, tried_slope = plane.at(tried)
         move = tried - best
         if not tried_change <= change + round_off:

@@ -108,7 +108,7 @@ class BernsteinGradient:
             size = size_from_bound(kappa, gamma, at.x.numel() + 1, self.delta)
             gradient = _grow(at, sample, gradient, whole_rows(size, at.size))
             # All rows give the exact gradient, which may be zero and pass no test.
-            if gradient.size == at.size or gamma <= relative_error * norm(gradient.value):
+            if gradient.size == at.size or gamma <= relative_error * norm(at.slope(gradient)):
                 return replace(gradient, rounds=rounds)
             gamma *= self.shrink
 
@@ -146,7 +146,7 @@ class VarianceGradient:
                 return replace(at.gradient(at.all_rows), rounds=rounds)
             gradient = _grow(at, sample, gradient, int(min(wanted, at.size, affordable)))
             kappa = self.kappa or at.point.kappa_g(tight=False)
-            accuracy = relative_error * norm(gradient.value)
+            accuracy = relative_error * norm(at.slope(gradient))
             delta = self.delta / 2**rounds
             needed = size_from_variance(gradient.mean_square, kappa, accuracy, n + 1, delta)
             needed = min(needed, max(last.sufficient_size, outlier_size(gradient, kappa)))

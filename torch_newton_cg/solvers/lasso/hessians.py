@@ -5,6 +5,7 @@ from __future__ import annotations
 from numpy.random import Generator
 from torch import Tensor
 
+from ...core.vectors import norm
 from ...linear.hessian.curvature import HeadCurvature
 from ...method.numerics.cg import conjugate_gradient
 from .columns import Columns
@@ -29,6 +30,9 @@ class Factored:
 
     def times(self, vector: Tensor) -> Tensor:
         return (self.matrix @ vector.flatten()).view_as(vector)
+
+    def size(self, slope: Tensor) -> float:
+        return norm(slope * self.units)
 
     def solve(self, free: Tensor, right: Tensor, rtol: float) -> Tensor:
         return inverse_on(self.matrix, free.flatten())(right.flatten()).view_as(right)
@@ -57,6 +61,9 @@ class Iterative:
     def times(self, vector: Tensor) -> Tensor:
         step = self.columns.to_head(vector).to(self.columns.head.like)
         return self.columns.from_head(self.curvature(step)).addcmul_(self.shift, vector)
+
+    def size(self, slope: Tensor) -> float:
+        return norm(slope * self.units)
 
     def solve(self, free: Tensor, right: Tensor, rtol: float) -> Tensor:
         solve = conjugate_gradient(

@@ -14,9 +14,10 @@ from ...core.protocols import Gradient
 from ...linear.head import Head
 from ...linear.hessian.rows import inner
 from ...linear.point import LinearPoint
+from ...method.numerics.box import Box
+from ...method.numerics.subproblem import least_slope
 from ...method.numerics.whitening import EPS
 from ..float64 import round_off
-from .subproblem import least_slope
 
 SLOPE_ULPS = 8  # A slope within this many times its round-off counts as zero.
 
@@ -53,11 +54,18 @@ class Penalised:
     decay: Tensor
     l1: Tensor
     moves: Tensor
+    is_free: Tensor  # For each column, whether it moves with no penalty and no bound.
     scales: Scales
+    toward: Tensor | None  # The centre of the L2 penalty.
+    box: Box | None
 
     @functools.cached_property
     def x(self) -> Tensor:
         return self.point.head.as_matrix(self.point.x)
+
+    @functools.cached_property
+    def offset(self) -> Tensor:
+        return self.x if self.toward is None else self.x - self.toward
 
     @functools.cached_property
     def l1_term(self) -> float:
@@ -65,13 +73,13 @@ class Penalised:
 
     @functools.cached_property
     def loss(self) -> float:
-        return self.smooth.loss + self.l1_term + float(inner(self.decay * self.x, self.x)) / 2
+        l2_term = float(inner(self.decay * self.offset, self.offset)) / 2
+        return self.smooth.loss + self.l1_term + l2_term
 
     @functools.cached_property
     def centre(self) -> Tensor:
         """Centring changes the bias, so it needs a bias that is free."""
-        is_held = self.decay[:, -1].any() or self.l1[:, -1].any() or not self.moves[:, -1].all()
-        return torch.zeros_like(self.scales.means) if is_held else self.scales.means
+        return self.scales.means if self.is_free[-1] else torch.zeros_like(self.scales.means)
 
     @functools.cached_property
     def metric(self) -> Tensor:
@@ -86,7 +94,7 @@ class Penalised:
     def gradient(self) -> Tensor:
         gradient = self.point.head.as_matrix(self.smooth.value)
         centred = gradient.addcmul(gradient[:, -1:], self.centre, value=-1)
-        return centred.addcmul_(self.decay, self.x)
+        return centred.addcmul_(self.decay, self.offset)
 
     @functools.cached_property
     def round_off(self) -> tuple[float, float]:
@@ -97,7 +105,7 @@ class Penalised:
     @functools.cached_property
     def slopes(self) -> Tensor:
         """The size of the smallest subgradient."""
-        return least_slope(self.x, self.gradient, self.l1).abs_().mul_(self.moves)
+        return least_slope(self.x, self.gradient, self.l1, self.box).abs_().mul_(self.moves)
 
     @functools.cached_property
     def violations(self) -> Tensor:

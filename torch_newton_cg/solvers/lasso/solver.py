@@ -24,6 +24,7 @@ from ...linear.large import point_of
 from ...linear.point import LinearPoint
 from ...linear.small import is_small
 from ...method.iterate import Iterate
+from ...method.numerics.subproblem import Model, Subproblem
 from ...method.parts.sampling import LARGEST_HESSIAN_SHARE
 from ...method.state import PartState, Progress, RunState
 from ...method.step import Claim, Ending, Solution, Step
@@ -33,7 +34,6 @@ from ..float64 import ROUNDING_SHARE
 from .columns import Columns
 from .hessians import Factored, Iterative
 from .objective import Penalised, Scales
-from .subproblem import Model, Subproblem
 
 # The working set has the nonzeros, and this share more of the zeros that most want to move.
 GROWTH, LEAST_NEW = 0.5, 512
@@ -49,6 +49,7 @@ ROWS_PER_ENTRY, LEAST_ROWS = 5, 10_000
 TAME_MEANS = 100
 # Once a step removes less than SETTLED of the loss, the signs hold and a closer solve pays.
 FORCING, CLOSE_FORCING, SETTLED = 0.3, 0.1, 1e-4
+FACTORED_FORCING = 1e-6  # A factored solve is exact at no extra cost.
 # As in `GradientDamping`. Collinear columns need it, since the L1 term slopes along them. It falls
 # after a whole step, and rises after a short one.
 DAMPING, RISE, FALL = 0.1, 8, 2
@@ -90,14 +91,17 @@ class LassoSolver:
         least = LEAST_DAMPING_ULPS * curvature.eps
         shift = here.decay[:, places].add_(here.metric[:, places], alpha=damping + least)
         shift, used = torch.where(shift > 0, shift, least * here.scales.curvature), at.meter.used
-        parts = (part[:, places] for part in (here.x, here.gradient, here.l1, entries))
+        x, gradient, l1, moves = (t[:, places] for t in (here.x, here.gradient, here.l1, entries))
+        box = here.box and here.box.map(lambda bound: bound[:, places])
         model: Model
         if is_small(at.size, shift.numel()):
             model = Factored(columns, curvature, shift)
         else:
             coupled = entries[:, places] if state.was_slow else None
             model = Iterative(columns, curvature, shift, coupled, at.rng)
-        guess = Subproblem(model, *parts).minimise(state.forcing)
+        problem = Subproblem(model, x, gradient, l1, moves, box)
+        share = FACTORED_FORCING if model.is_factored else state.forcing
+        guess = problem.minimise(problem.start, share * problem.size(problem.start))
         products = (at.meter.used - used) // curvature.size
 
         end, length = self._search(at, here, here.x.index_copy(1, places, guess.z))
@@ -140,10 +144,13 @@ class LassoSolver:
         assert penalty.l1 is not None
         decay, l1 = head.as_matrix(penalty.l2), head.as_matrix(penalty.l1.to(head.like))
         mask = head.as_matrix(penalty.masked(torch.ones_like(penalty.l2)) > 0)
+        is_free = head.as_matrix(penalty.free).all(0)
+        toward = None if penalty.centre is None else head.as_matrix(penalty.centre)
+        box = penalty.box and penalty.box.map(head.as_matrix)
 
         def at_point(x: Tensor, meter: Meter) -> Penalised:
-            point, smooth = self._evaluate(converted(x, head.like), meter)
-            return Penalised(point, smooth, decay, l1, mask, self.scales)
+            point, smooth = self._evaluate(penalty.clamp(converted(x, head.like)), meter)
+            return Penalised(point, smooth, decay, l1, mask, is_free, self.scales, toward, box)
 
         if x is not None:  # A resumed run does not count this pass again.
             return at_point(x, Meter())
@@ -227,10 +234,11 @@ class LassoSolver:
         slope = float(inner(here.gradient, step) + inner(here.l1, z.abs() - here.x.abs()))
         step[:, -1] -= step @ here.centre
         if self.head.loss.shift_invariant:  # An unpenalised column's mean is arbitrary.
-            step -= step.mean(0) * ((here.l1 == 0) & (here.decay == 0) & here.moves).all(0)
+            step -= step.mean(0) * here.is_free
         length = 1.0
         for _ in range(MAX_TRIALS if step.any() else 0):
-            x = self.head.as_vector(here.x.add(step, alpha=length))
+            x = here.x.add(step, alpha=length)
+            x = self.head.as_vector(here.box.landed(here.x, x) if here.box else x)
             point, smooth = self._evaluate(x, at.meter)
             trial = replace(here, point=point, smooth=smooth)
             if -math.inf < trial.loss <= here.loss + ARMIJO * length * slope + here.round_off[1]:
