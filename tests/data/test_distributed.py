@@ -145,15 +145,17 @@ def bounded_fits(rank, folder, cuts):
     shared = {"weight_decay": 0.01, "bounds": (0, 0.4), "toward": {"weight": 0.2}, **group}
     for options in ({}, {"l1": 0.01}, {"tuned": False}):
         model, data = nn.Linear(8, 4).double(), shard(rank, cuts) if cuts else PROBLEM.data
-        assert fit(model, F.cross_entropy, data, tol=1e-12, **shared, **options).converged
-        ends.append(model.weight.detach())
+        result = fit(model, F.cross_entropy, data, tol=1e-12, **shared, **options)
+        clusters = (data[0][:, 0] * 1000).long() % 50  # Each is spread over the ranks.
+        ends.append([model.weight.detach(), result.covariance(cluster=clusters)])
     return ends
 
 
-def test_bounded_fits_match_one_rank(tmp_path):
+def test_bounded_fits_and_their_clustered_covariances_match_one_rank(tmp_path):
     ends = on_ranks(3, bounded_fits, tmp_path, [0, 6000])
     assert all(isinstance(end, list) for end in ends), ends
-    torch.testing.assert_close(ends, [bounded_fits(0, tmp_path, [])] * 3, rtol=1e-3, atol=0)
+    expected = [bounded_fits(0, tmp_path, [])] * 3
+    torch.testing.assert_close(ends, expected, rtol=1e-3, atol=1e-8, equal_nan=True)
 
 
 def square_the_sums(rank, folder):

@@ -57,6 +57,15 @@ def standard_errors(device):
     return sum(result.standard_errors(robust)["weight"].sum().item() for robust in (False, True))
 
 
+def covariance(device):
+    result = fit(
+        head(device), F.cross_entropy, (X, Y), weight_decay=0.1, penalize_bias=True, tuned=False
+    )
+    return (
+        result.covariance().trace().item() + result.covariance(cluster=X[:, 0] > 0).trace().item()
+    )
+
+
 def backbone(device, second=nn.Identity):
     model = nn.Sequential(head(device, 4, 6).requires_grad_(False), head(device, 6, 3), second())
     return fitted(device, DataLoader(ROWS, 32), model)
@@ -150,6 +159,7 @@ ENTRY_POINTS = {
         device, (1e3 * X, Y[:, None] + 1.0), head(device, 4, 1), GammaLoss()
     ),
     "standard errors": standard_errors,
+    "covariance": covariance,
     "backbone": backbone,
     "script": lambda device: backbone(device, nn.Softplus),
     "packed": lambda device: sequences(device, packs=True),

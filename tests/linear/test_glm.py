@@ -51,12 +51,12 @@ def observed(family, y, design=DESIGN, cov_type="nonrobust", **options):
     return model.fit(model.fit(tol=1e-12).params, method="newton", tol=1e-13, cov_type=cov_type)
 
 
-@pytest.mark.parametrize("offset", [None, OFFSET])
+@pytest.mark.parametrize(("offset", "tuned"), [(None, True), (OFFSET, True), (OFFSET, False)])
 @pytest.mark.parametrize("name", FAMILIES)
-def test_coefficients_and_errors_match_statsmodels(name, offset):
+def test_coefficients_and_errors_match_statsmodels(name, offset, tuned):
     loss_fn, y, family = FAMILIES[name]
-    model, result = fitted(loss_fn, X, y, offset=offset)
-    assert result.tuned
+    model, result = fitted(loss_fn, X, y, offset=offset, tuned=tuned)
+    assert result.tuned is tuned
     for robust, kind in enumerate(("nonrobust", "HC0")):
         theirs = observed(family, y, cov_type=kind, offset=offset)
         np.testing.assert_allclose(joined(model.state_dict()), theirs.params, rtol=1e-6)
@@ -129,14 +129,14 @@ def test_under_penalties_they_come_from_the_nonzeros_penalised_hessian():
 
 def test_errors_that_cannot_be_had_say_why():
     result = fitted(F.mse_loss, np.c_[X, X[:, 2] - 2 * X[:, 5]], AFFAIRS)[1]
-    with pytest.raises(ValueError, match=r"singular.*column 2, column 5, column 8\."):
+    with pytest.raises(
+        ValueError, match=r"singular.*column 2 of weight, column 5 of weight, column 8"
+    ):
         result.standard_errors()
     with pytest.raises(ValueError, match="pickled"):
         pickle.loads(pickle.dumps(result)).standard_errors()
     with pytest.raises(ValueError, match="reference"):
         result.standard_errors(reference=0)
-    with pytest.raises(ValueError, match="tuned path"):
-        fitted(F.mse_loss, X, AFFAIRS, tuned=False)[1].standard_errors()
     wide = fit(
         nn.Linear(5000, 1),
         F.mse_loss,

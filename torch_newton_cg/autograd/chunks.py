@@ -10,16 +10,19 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..core.flat import FlatParameters
 from ..core.protocols import Sample
-from ..data.batch import Batch, numbered, tensors_in
+from ..data.batch import Batch, checksum, numbered, tensors_in
 from ..data.rows import TensorRows
+from ..data.shards import Ranks
 from ..tracing.row_losses import mean_loss
 from ..tracing.script import Script, record
 from ..tracing.task import PROBE_ROWS, Task, with_offsets
 from ..tracing.widening import Widening
+from .domain import value_or_nan
 from .graphs.graph import Graph, Recording, loss_gradient
 from .model_checks import Findings, check_model
 
@@ -27,6 +30,7 @@ from .model_checks import Findings, check_model
 CHUNK_BYTES, MAX_CHUNK_ROWS = 2**26, 2**14
 # A graph grows by about this factor when it is differentiated with `create_graph=True`.
 PRODUCT_OVERHEAD = 3
+SAME_SHARE = 1e-13  # Two sums in float64 that agree so closely differ only by round-off.
 
 
 @dataclass(frozen=True)
@@ -59,7 +63,9 @@ class Chunks:
         self.is_random = bool(ranks.max(found.is_random))
         fitting = min(max(CHUNK_BYTES / self.graph_bytes, PROBE_ROWS), MAX_CHUNK_ROWS)
         self.chunk_rows = task.batch_size or int(fitting)
-        is_coupled = bool(ranks.max(found.loss_couples_rows or found.model_couples_rows))
+        self.couples_rows = is_coupled = bool(
+            ranks.max(found.loss_couples_rows or found.model_couples_rows)
+        )
         if is_coupled:
             self._keep_rows_together(bool(ranks.max(found.loss_couples_rows)))
         with ranks.together():
@@ -73,6 +79,10 @@ class Chunks:
         self.without_float64 = next(filter(None, ranks.gather(found.without_float64)), None)
         self.used = self._used(found.reached)
         self.fingerprint = task.fingerprint([*found.evidence, repr(self.used)])
+        sloped = frozenset.union(*ranks.gather(found.sloped))
+        for k, p in enumerate(parameters):
+            if p.numel() == 1 and k not in sloped and self.used[k] and not self.without_float64:
+                self.used[k] = not self._is_ignored(k)
         used = {id(p) for p, is_used in zip(parameters, self.used, strict=True) if is_used}
         linear = (m for m in task.model.modules() if isinstance(m, nn.Linear))
         self.single_layer = any(used <= set(map(id, m.parameters(False))) for m in linear)
@@ -126,13 +136,19 @@ class Chunks:
                 "be matched to them. Filter or expand the rows in the data set instead."
             )
 
+    def fed(self, chunk: Chunk) -> Batch:
+        return chunk.batch if chunk.is_fed else self.task.fed(chunk.batch)
+
+    def output(self, chunk: Chunk, fed: Batch) -> Any:
+        output = chunk.script.run() if chunk.script else self.task.output(fed)
+        return with_offsets(output, chunk.offsets)
+
     def evaluate(self, chunk: Chunk) -> tuple[float, Graph]:
         """Return the chunk's mass (the divisor of its mean loss) and the graph of that loss."""
         recording, task = Recording(self.parameters.tensors, uses_kernels=True), self.task
-        batch = chunk.batch if chunk.is_fed else task.fed(chunk.batch)
+        batch = self.fed(chunk)
         with recording.tape, self.mode:
-            output = chunk.script.run() if chunk.script else task.output(batch)
-            output = with_offsets(output, chunk.offsets)
+            output = self.output(chunk, batch)
             mass, loss = mean_loss(
                 task.loss_fn, output, batch.target, batch.size, chunk.weights, recording.calls
             )
@@ -181,6 +197,42 @@ class Chunks:
                 return None
             scripts.append(replace(chunk, batch=replace(chunk.batch, inputs=()), script=own))
         return scripts
+
+    def _is_ignored(self, place: int) -> bool:
+        """Whether adding 1 to a parameter changes the output, but not the loss or its gradient.
+
+        Cox's loss ignores a bias so. Round-off would drive that to any size, and cost the digits
+        of the other parameters.
+        """
+        ranks, x = self.task.shard.ranks, self.parameters.read()
+        shifted = x + self.parameters.spread(k == place for k in range(len(self.used)))
+
+        def output_at(point: Tensor) -> int:
+            with self.parameters.holding(point, x):
+                return checksum(self.task.output(self.task.fed(self.task.first_rows[0])))
+
+        def has_effect() -> bool:
+            return len(self.task.rows) > 0 and output_at(x) != output_at(shifted)
+
+        if sum(self.used) == 1 or not ranks.max(value_or_nan(has_effect, False, Ranks())):
+            return False
+        wide = self.widened(Widening(self.parameters))
+
+        def sums() -> Tensor:
+            total = F.pad(torch.zeros_like(wide.parameters.read()), (0, 1))
+            for chunk in wide.read(Sample(self.task.shard.total)):
+                with torch.enable_grad():
+                    mass, graph = wide.evaluate(chunk)
+                if mass:
+                    gradient = wide.parameters.join(loss_gradient(graph.loss, wide.parameters))
+                    total += mass * torch.cat([gradient, graph.loss.detach().reshape(1)])
+            return ranks.sum(total)
+
+        before = sums()
+        wide.parameters.tensors[place].data += 1
+        after = value_or_nan(sums, None, ranks)
+        allowed = SAME_SHARE * (before.abs() + before[-1].abs())
+        return after is not None and bool(((after - before).abs() < allowed).all())
 
     def _used(self, reached: list[bool]) -> list[bool]:
         """Which parameters any row uses. If the first rows missed some, this runs all rows."""

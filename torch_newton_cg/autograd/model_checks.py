@@ -31,6 +31,7 @@ CHECKED_SHARE = 1 / 4
 CHECKED_NUMBERS = 2**12
 # A layer of zeros gives all rows the same output, so for the checks it gets entries of this size.
 NUDGE = 0.01
+SLOPE_ULPS = 1000  # A slope below so many ulps of the loss may be round-off.
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Findings:
     model_couples_rows: bool = False
     changes_batch: bool = False  # In place.
     without_float64: str | None = None  # Why the loss cannot be checked in float64.
+    sloped: frozenset[int] = frozenset()  # The parameters of one entry whose slope is no round-off.
 
 
 def check_model(task: Task, parameters: FlatParameters) -> Findings:
@@ -71,7 +73,10 @@ def check_model(task: Task, parameters: FlatParameters) -> Findings:
         t._version for t in tensors_in(batch)
     )
     _check_all_targets(task, batch, calls)
-    reached = [piece is not None for piece in loss_gradient(loss, parameters)]
+    pieces, noise_level = loss_gradient(loss, parameters), SLOPE_ULPS * parameters.eps * loss.item()
+    reached = [piece is not None for piece in pieces]
+    scalars = {k: p for k, p in enumerate(pieces) if p is not None and p.numel() == 1}
+    sloped = frozenset(k for k, p in scalars.items() if not abs(p.sum().item()) <= abs(noise_level))
     evidence: list[Any] = []
     for call in calls:
         constants = [a for a in (*call.args, *call.kwargs.values()) if isinstance(a, int | float)]
@@ -103,7 +108,7 @@ def check_model(task: Task, parameters: FlatParameters) -> Findings:
         else reason
     )
     flags = is_random, in_loss, in_model, changes
-    return Findings(reached, row_bytes, graph_bytes, evidence, *flags, failure)
+    return Findings(reached, row_bytes, graph_bytes, evidence, *flags, failure, sloped)
 
 
 def _reached_in_float64(task: Task, parameters: FlatParameters) -> list[bool]:

@@ -37,6 +37,7 @@ class Source:
     places: Tensor | None  # Each row's number as the user knows it, if that differs.
     given: int
     offsets: Tensor | None
+    labels: int  # The length of an array that has an entry for each of those numbers.
 
 
 def read_source(data: Any, sample_weight: Any, memory_budget: int, offset: Any = None) -> Source:
@@ -47,6 +48,7 @@ def read_source(data: Any, sample_weight: Any, memory_budget: int, offset: Any =
     rows, covered = _rows(data, memory_budget, needs_order=not (sample_weight is offset is None))
     given, weights = len(rows), covered.weights
     places = covered.keys if isinstance(covered.keys, Tensor) else None
+    labels = given if places is None else _length(data) or given
     if sample_weight is not None:
         own = _matched("sample_weight", _checked_weights(sample_weight), data, covered, given)
         weights = own if weights is None else weights * own
@@ -66,7 +68,7 @@ def read_source(data: Any, sample_weight: Any, memory_budget: int, offset: Any =
             "so weights or offsets cannot be matched to them. Keep the rows first and in order, "
             "as with batch_first=True and enforce_sorted=False."
         )
-    return Source(rows, weights, places, given, offsets)
+    return Source(rows, weights, places, given, offsets, labels)
 
 
 def _rows(data: Any, memory_budget: int, needs_order: bool) -> tuple[Rows, Coverage]:

@@ -24,7 +24,7 @@ class LinearOracle:
     fingerprint: str
     is_random: bool
     mass: float  # The divisor of the mean loss.
-    weights: Tensor | None = None  # Of each row's sample.
+    samples: Tensor | None = None  # Of each row, unless all samples have as many rows.
     is_named: bool = True  # Whether the user has called a family's own function.
     last: LinearPoint | None = None
     lasso: Any = None  # The L1 solver, which keeps caches of its own here.

@@ -106,6 +106,7 @@ class FiniteSum:
             )
             _materialise(self._task)
         self._may_tune, self._penalties = tuned, Penalties()
+        self._labels = source.labels
         self._is_tuned: bool | None = None
         self._path: OraclePath | None = None
 
@@ -135,6 +136,11 @@ class FiniteSum:
 
 def task_of(problem: FiniteSum) -> Task:
     return problem._task
+
+
+def labels_of(problem: FiniteSum) -> int:
+    """How many labels the user gives for this rank's rows."""
+    return problem._labels
 
 
 def penalties_of(problem: FiniteSum) -> Penalties:

@@ -30,7 +30,7 @@ def mean_loss(
 
     weights = weights.to(loss.dtype).to(loss.device)
     counted = weights if masses is None else weights * masses.reshape(size, -1).sum(1)
-    if not (mass := wide_sum(counted)):
+    if not (mass := wide_sum(counted.detach())):
         return mass, loss
     if call is not None and call.result is loss:
         options = call.arguments() | {"reduction": "none"}

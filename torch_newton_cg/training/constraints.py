@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ..data.arrays import as_tensors
 from ..method.numerics.box import Box
 from ..optimizer.wrappers import unwrapped
+from .explanation import listed
 
 
 def checked_bounds(given: Any, model: nn.Module, penalised: Sequence[Tensor]) -> dict[Tensor, Box]:
@@ -113,5 +114,5 @@ def _unknown(argument: str, name: Any, model: nn.Module) -> ValueError:
     trained = [name for name, p in model.named_parameters() if p.requires_grad]
     return ValueError(
         f"{argument} names {name!r}, which is no trained parameter of the model. Those are "
-        f"{', '.join(trained[:12])}{', ...' * (len(trained) > 12)}."
+        f"{listed(trained)}."
     )

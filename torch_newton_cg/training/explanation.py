@@ -18,9 +18,12 @@ SOLVERS = {
 }
 
 
+def listed(names: list[str]) -> str:
+    return ", ".join(names[:MOST_LISTED]) + ", ..." * (len(names) > MOST_LISTED)
+
+
 def growing(names: list[str]) -> str:
-    listed = ", ".join(names[:MOST_LISTED]) + ", ..." * (len(names) > MOST_LISTED)
-    return f"These grow without bound: {listed}." if names else ""
+    return f"These grow without bound: {listed(names)}." if names else ""
 
 
 def names_of(entries: list[int], parameters: dict[str, Tensor]) -> list[str]:

@@ -6,15 +6,11 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from ..core.devices import converted
 from ..core.errors import ConvergenceWarning
-from ..core.flat import FlatParameters
 from ..core.report import Status, StepReport
-from ..core.settings import outside_inference_mode
-from ..linear.standard_errors import Optimum, standard_errors
+from .covariance.estimate import Optimum
 
 
 @dataclass(frozen=True)
@@ -50,32 +46,35 @@ class FitResult:
         lines["Evidence"] = lines.pop("Evidence", "")
         return "\n".join(f"{label}: {text}" for label, text in lines.items() if text)
 
-    def standard_errors(
-        self, robust: bool = False, *, reference: int | None = None
-    ) -> dict[str, Tensor]:
-        """Those of a linear head's parameters, by name, from the Hessian at the optimum.
+    def covariance(
+        self, robust: bool = False, cluster: Any = None, *, reference: int | None = None
+    ) -> Tensor:
+        """That of the trained parameters, flattened and joined in the model's order.
 
-        `robust` gives the sandwich estimate, which holds even if the loss is not the true
-        likelihood. A multinomial model's are for the differences from the class `reference`, or by
-        default from the mean over the classes. In a distributed fit, call it on every rank.
+        By default it is the inverse Hessian of a negative log-likelihood. `robust` gives the
+        sandwich estimate, which holds for any loss. `cluster` has a label for each row, and gives
+        the sandwich for rows that are correlated within each label. A multinomial head's is for the
+        differences from the class `reference`, or by default from the mean over the classes. In a
+        distributed fit, call it on every rank.
         """
-        if not self.tuned:
-            raise ValueError(
-                "Standard errors need a linear head on the tuned path. explain() says why this "
-                "model is none."
-            )
+        return self._checked_optimum().covariance(robust, cluster, reference)
+
+    def standard_errors(
+        self, robust: bool = False, cluster: Any = None, *, reference: int | None = None
+    ) -> dict[str, Tensor]:
+        """The roots of the diagonal of `covariance`, by parameter name."""
+        return self._checked_optimum().standard_errors(robust, cluster, reference)
+
+    def _checked_optimum(self) -> Optimum:
         if "_optimum" not in vars(self):
             raise ValueError(
-                "Standard errors need the data, which a copied or pickled result does not keep. "
-                "Ask for them before you save it."
+                "A covariance needs the data, which a copied or pickled result does not keep. "
+                "Ask for it before you save the result."
             )
         if not self.converged:
             message = f"The fit did not converge, so these errors may be wrong. {self.status}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        optimum, names, parameters = vars(self)["_optimum"]
-        with outside_inference_mode(), torch.no_grad():
-            errors = converted(standard_errors(optimum, robust, reference), optimum.x)
-        return dict(zip(names, parameters.split(errors), strict=True))
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        return vars(self)["_optimum"]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_optimum"}
@@ -86,11 +85,9 @@ def attach_notes(result: FitResult, notes: dict[str, str]) -> None:
     vars(result)["_notes"] = notes
 
 
-def attach_optimum(
-    result: FitResult, optimum: Optimum, names: list[str], parameters: FlatParameters
-) -> None:
+def attach_optimum(result: FitResult, optimum: Optimum) -> None:
     """It is no field, so that comparing, copying and saving a result leave the data out."""
-    vars(result)["_optimum"] = optimum, names, parameters
+    vars(result)["_optimum"] = optimum
 
 
 def warn_unless_converged(result: FitResult) -> None:

@@ -15,8 +15,6 @@ from ..core.checks import check_positive, local_path
 from ..core.flat import FlatParameters
 from ..core.report import Status, StepReport
 from ..kernels import native
-from ..linear.oracle import LinearOracle
-from ..linear.standard_errors import Optimum
 from ..method.iteration import Method
 from ..monitoring.progress import ProgressBar
 from ..monitoring.tensorboard import TensorBoardHook, log_scalars, on_any_rank
@@ -34,6 +32,7 @@ from ..optimizer.problem import (
 )
 from ..solvers.driver import solve
 from .constraints import checked_bounds, checked_centres
+from .covariance.estimate import Optimum
 from .explanation import SOLVERS, evidence_for, names_of
 from .result import FitResult, attach_notes, attach_optimum
 
@@ -185,8 +184,7 @@ class Run:
         kernels = native.chosen if oracle and native.takes(oracle.head.like) else "torch"
         result = FitResult(converged, status, last.loss, passes, self.history, tuned, kernels)
         attach_notes(result, self._notes(status, kernels))
-        if oracle:
-            self._attach_optimum(result, oracle)
+        attach_optimum(result, self._optimum(result.loss))
         return result
 
     def _notes(self, status: Status, kernels: str) -> dict[str, str]:
@@ -206,10 +204,9 @@ class Run:
         names = {id(p): name for name, p in self.given.named_parameters()}
         return {names[id(p)]: p for p in flat.tensors}
 
-    def _attach_optimum(self, result: FitResult, oracle: LinearOracle) -> None:
-        flat, decays = oracle.parameters, read_groups(self.optimizer.param_groups)
+    def _optimum(self, loss: float) -> Optimum:
+        oracle, decays = head_of(self.problem), read_groups(self.optimizer.param_groups)
+        flat = oracle.parameters if oracle else self.parameters
         penalty = penalties_of(self.problem).flat(flat, [decays[p] for p in flat.tensors])
-        optimum = Optimum(
-            oracle.head, flat.read(), penalty, oracle.weights, oracle.mass, oracle.is_named
-        )
-        attach_optimum(result, optimum, list(self._named(flat)), flat)
+        names = {name: p for name, p in self.given.named_parameters() if p in decays}
+        return Optimum(self.problem, oracle, flat, names, flat.read(), penalty, loss)

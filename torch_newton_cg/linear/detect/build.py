@@ -130,7 +130,7 @@ def _oracle(
     is_random = bool(ranks.max(bool(reader and reader.is_random)))
     flat = arrangement.of(parameters)
     is_named = bool(form.function) and not form.by_value
-    return LinearOracle(head, flat, fingerprint, is_random, mass, rows.weights, is_named)
+    return LinearOracle(head, flat, fingerprint, is_random, mass, extract.samples, is_named)
 
 
 def _described(reader: Reader, first: Reading) -> tuple[Form, Arrangement, dict[str, Any], Any]:

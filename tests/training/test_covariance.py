@@ -1,0 +1,187 @@
+"""Covariances against statsmodels and SciPy."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.optimize
+import statsmodels.api as sm
+import torch
+import torch.nn.functional as F
+from statsmodels.discrete.conditional_models import ConditionalLogit
+from torch import nn
+from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
+
+from tests.helpers import mlp
+from torch_newton_cg import ConvergenceWarning, fit, fit_path
+
+RNG = np.random.default_rng(0)
+X, GROUPS = RNG.normal(size=(600, 3)) + 1, RNG.integers(40, size=600)
+DESIGN, SCORES = np.c_[X, np.ones(600)], X @ [0.5, -0.4, 0.1] + RNG.normal(size=40)[GROUPS] / 2
+BITS, COUNTS = 1.0 * (RNG.logistic(size=600) < SCORES), 1.0 * RNG.poisson(np.exp(SCORES))
+BCE, NEWTON = nn.BCEWithLogitsLoss(), {"method": "newton", "tol": 1e-13, "disp": 0}
+EITHER_PATH = pytest.mark.parametrize("tuned", [True, False])
+
+
+def fitted(model, loss_fn, data, **options):
+    return fit(model.double(), loss_fn, data, **{"tol": 1e-14} | options)
+
+
+def logit(data=(X, BITS[:, None]), **options):
+    return fitted(nn.Linear(3, 1), BCE, data, **options)
+
+
+def assert_agrees(found, expected):
+    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-7 * np.abs(expected).max())
+
+
+@EITHER_PATH
+@pytest.mark.parametrize(
+    ("loss_fn", "y", "peer"),
+    [
+        (BCE, BITS, sm.Logit),
+        (nn.PoissonNLLLoss(), COUNTS, sm.Poisson),
+        (F.mse_loss, COUNTS, sm.OLS),
+    ],
+)
+def test_plain_robust_and_clustered(loss_fn, y, peer, tuned):
+    result = fitted(nn.Linear(3, 1), loss_fn, (X, y[:, None]), tuned=tuned, batch_size=250)
+    for ours, theirs in (
+        ({}, {}),
+        ({"robust": True}, {"cov_type": "HC0"}),
+        (
+            {"robust": True, "cluster": GROUPS},
+            {"cov_type": "cluster", "cov_kwds": {"groups": GROUPS}},
+        ),
+    ):
+        expected = peer(y, DESIGN).fit(**theirs, **{} if peer is sm.OLS else NEWTON)
+        assert_agrees(result.covariance(**ours), expected.cov_params())
+        assert_agrees(result.standard_errors(**ours)["weight"][0], expected.bse[:3])
+
+
+@EITHER_PATH
+@pytest.mark.parametrize("bias", [False, True])
+def test_conditional_logit(bias, tuned):
+    y = (SCORES + RNG.gumbel(size=600)).reshape(150, 4).argmax(1)
+    model = nn.Sequential(nn.Linear(3, 1, bias), nn.Flatten())
+    found = fitted(model, F.cross_entropy, (X.reshape(150, 4, 3), y), tuned=tuned).covariance()
+    peer = ConditionalLogit(np.eye(4)[y].ravel(), X, groups=np.arange(600) // 4)
+    assert_agrees(found[:3, :3], peer.fit(**NEWTON).cov_params())
+    assert found[3:].isnan().all()
+
+
+@pytest.mark.parametrize("bias", [False, True])
+@pytest.mark.parametrize(
+    "mean",
+    [
+        lambda terms, events: (terms * events).mean(),
+        lambda terms, events: terms @ events / events.sum(),
+        lambda terms, events: -(-terms[events > 0]).mean(),
+    ],
+)
+def test_cox_has_only_the_plain_one_whatever_it_divides_by(mean, bias):
+    def cox(risks, outcomes):
+        order = outcomes[:, 0].argsort(descending=True)
+        return mean(risks[order, 0].logcumsumexp(0) - risks[order, 0], outcomes[order, 1])
+
+    times = np.random.default_rng(1).exponential(size=600) / np.exp(SCORES)
+    events = 1.0 * (np.arange(600) % 3 > 0)
+    result = fitted(model := nn.Linear(3, 1, bias), cox, (X, np.c_[times, events]))
+    assert not bias or abs(model.bias) < 1  # It has stayed at its start.
+    assert_agrees(result.covariance()[:3, :3], sm.PHReg(times, X, events).fit().cov_params())
+    for options in ({"robust": True}, {"cluster": GROUPS}):
+        with pytest.raises(ValueError, match="couples the rows"):
+            result.covariance(**options)
+
+
+@pytest.mark.parametrize("loss_fn", [F.mse_loss, lambda z, y: 3 * (z - y).square().mean()])
+def test_a_curve_has_the_covariance_of_curve_fit(loss_fn):
+    class Decay(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.height, self.rate = nn.Parameter(torch.ones(())), nn.Parameter(torch.ones(()))
+
+        def forward(self, t):
+            return self.height * (-self.rate * t).exp()
+
+    t = np.linspace(0, 3, 50)
+    y = 2 * np.exp(-0.7 * t) + 1e-3 * np.sin(40 * t)
+    expected = scipy.optimize.curve_fit(lambda t, a, b: a * np.exp(-b * t), t, y)[1]
+    np.testing.assert_allclose(fitted(Decay(), loss_fn, (t, y)).covariance(), expected, rtol=1e-3)
+
+
+def test_the_order_is_the_models():
+    class Product(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.b, self.w = nn.Parameter(torch.zeros(2)), nn.Parameter(torch.zeros(3, 2))
+
+        def forward(self, x):
+            return x @ self.w + self.b
+
+    data = X, np.c_[BITS, COUNTS > 1]
+    order = [6, 7, 0, 3, 1, 4, 2, 5]
+    expected = fitted(nn.Linear(3, 2), BCE, data).covariance(True)[order][:, order]
+    for tuned in (True, False):
+        assert_agrees(fitted(Product(), BCE, data, tuned=tuned).covariance(True), expected.numpy())
+
+
+@EITHER_PATH
+def test_a_samples_positions_count_together(tuned):
+    tokens = fitted(
+        nn.Linear(3, 1), BCE, (X.reshape(150, 4, 3), BITS.reshape(150, 4, 1)), tuned=tuned
+    )
+    expected = logit().covariance(cluster=np.arange(600) // 4) * 149 / 150 * 596 / 599
+    assert_agrees(tokens.covariance(robust=True), expected.numpy())
+
+
+@EITHER_PATH
+def test_clusters_follow_weights_and_samplers(tuned):
+    counts, names = np.arange(600) % 3, pd.Series(GROUPS).map("firm {}".format)
+    repeated = logit((X.repeat(counts, 0), BITS.repeat(counts)[:, None]))
+    found = logit(sample_weight=counts, tuned=tuned).covariance(cluster=names)
+    assert_agrees(found, repeated.covariance(cluster=GROUPS.repeat(counts)).numpy())
+    rows = TensorDataset(torch.tensor(X), torch.tensor(BITS[:, None]))
+    loader = DataLoader(rows, 64, sampler=SubsetRandomSampler(range(100, 500)))
+    expected = logit((X[100:500], BITS[100:500, None])).covariance(cluster=GROUPS[100:500])
+    assert_agrees(logit(loader, tuned=tuned).covariance(cluster=GROUPS), expected.numpy())
+
+
+@EITHER_PATH
+def test_a_weight_at_its_bound_is_left_out(tuned):
+    found = logit(bounds=(0, None), tuned=tuned).covariance()
+    kept = ~found.diagonal().isnan()
+    assert not kept[1]
+    assert_agrees(found[kept][:, kept], sm.Logit(BITS, DESIGN[:, kept]).fit(**NEWTON).cov_params())
+
+
+def test_each_result_of_a_sweep_keeps_its_own_optimum():
+    options = {"weight_decays": [1, 0.01], "tuned": False, "tol": 1e-14}
+    path = fit_path(nn.Linear(3, 1).double(), BCE, (X, BITS[:, None]), **options)
+    assert_agrees(path.results[0].covariance(), logit(weight_decay=1).covariance().numpy())
+
+
+def test_a_loss_that_is_no_likelihood_draws_a_warning():
+    result = fitted(nn.Linear(3, 1), lambda z, y: 5 * BCE(z, y), (X, BITS[:, None]), tuned=False)
+    with pytest.warns(UserWarning, match="robust=True"):
+        result.covariance()
+
+
+@pytest.mark.parametrize(
+    ("cluster", "message"),
+    [
+        (GROUPS[1:], "each of the 600 rows"),
+        (np.c_[GROUPS, GROUPS], "shape"),
+        (np.zeros(600), "only one label"),
+        (np.where(GROUPS, GROUPS, np.nan), "missing"),
+    ],
+)
+def test_wrong_clusters_are_refused(cluster, message):
+    with pytest.raises(ValueError, match=message):
+        logit().covariance(cluster=cluster)
+
+
+def test_a_point_that_is_no_minimum_is_refused():
+    with pytest.warns(ConvergenceWarning):
+        result = fitted(mlp(3, 4, 1), F.mse_loss, (X, COUNTS[:, None]), max_iter=1)
+    with pytest.warns(ConvergenceWarning), pytest.raises(ValueError, match="negative curvature"):
+        result.covariance()

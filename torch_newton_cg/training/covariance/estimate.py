@@ -1,0 +1,190 @@
+"""The inverse Hessian, and the sandwich around the rows' or the clusters' slopes."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...autograd.finite_sum import AutogradOracle
+from ...core.devices import converted
+from ...core.flat import FlatParameters
+from ...core.settings import outside_inference_mode
+from ...linear.oracle import LinearOracle
+from ...method.numerics.whitening import Whitening
+from ...method.penalty import Penalty
+from ...optimizer.objectives import opened
+from ...optimizer.problem import FiniteSum, labels_of, task_of
+from ..explanation import listed, names_of
+from .clusters import cluster_numbers
+from .information import Information, spare_rows
+from .of_graphs import GraphInformation
+from .of_heads import HeadInformation
+
+MOST_PARAMETERS = 4096
+# A parameter takes part in a null direction if it has this share of the largest entry.
+INVOLVED_SHARE = 1e-3
+IGNORED_SHARE = 1e-12  # A bias whose curvature is below this share of the loss has only round-off.
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """`left @ right'`, over the flat parameters. An entry that was not estimated has NaNs."""
+
+    left: Tensor
+    right: Tensor
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where a fit has ended. `x` and `penalty` are in the order of `parameters`."""
+
+    problem: FiniteSum
+    head: LinearOracle | None
+    parameters: FlatParameters
+    names: Mapping[str, Tensor]  # In the model's order.
+    x: Tensor
+    penalty: Penalty
+    loss: float
+
+    def standard_errors(self, *request: Any) -> dict[str, Tensor]:
+        found = self._covariance(*request)
+        errors = converted((found.left * found.right).sum(1).relu().sqrt(), self.x)
+        return self._by_name(errors)
+
+    def covariance(self, *request: Any) -> Tensor:
+        _check_size(len(self.x))
+        found = self._covariance(*request)
+        numbers = self._by_name(torch.arange(len(self.x), device="cpu").to(self.x))
+        order = torch.cat([part.flatten() for part in numbers.values()]).long()
+        left, right = (side[order.to(side.device)] for side in (found.left, found.right))
+        matrix = left @ right.T
+        return converted((matrix + matrix.T) / 2, self.x)
+
+    def _by_name(self, vector: Tensor) -> dict[str, Tensor]:
+        pieces = dict(zip(self.parameters.tensors, self.parameters.split(vector), strict=True))
+        return {name: pieces[p] for name, p in self.names.items()}
+
+    def _covariance(self, robust: bool, cluster: Any, reference: int | None) -> Covariance:
+        self._check_reference(reference)
+        task = task_of(self.problem)
+        groups = (
+            None if cluster is None else cluster_numbers(cluster, task, labels_of(self.problem))
+        )
+        with outside_inference_mode(), torch.no_grad(), self._information() as information:
+            whitened, free = self._whitened(information)
+            basis, count = information.identified(whitened, free, reference)
+            if groups:
+                left = basis @ self._between_clusters(information, whitened, *groups, count)
+            elif robust:
+                left = basis @ self._between_rows(information, whitened)
+            else:
+                left = basis = basis * information.dispersions(whitened, free).sqrt()[:, None]
+        if reference is not None and self.head:  # A difference is known if either weight is.
+            by_output = self.head.head.as_matrix(free)
+            free = self.head.head.as_vector(by_output | by_output[reference])
+        return Covariance(*(torch.where(free[:, None], side, math.nan) for side in (left, basis)))
+
+    def _check_reference(self, reference: int | None) -> None:
+        head = self.head and self.head.head
+        classes = head.outputs if head and head.loss.shift_invariant else 0
+        if reference is not None and reference not in range(classes):
+            raise ValueError(
+                f"reference must be one of a multinomial head's classes, but is {reference!r}."
+            )
+
+    @contextlib.contextmanager
+    def _information(self) -> Iterator[Information]:
+        if self.head:
+            yield HeadInformation(self.head, self.x, len(task_of(self.problem).rows))
+            return
+        if not all(p.requires_grad for p in self.parameters.tensors):
+            raise ValueError("The fitted parameters have been frozen since. Unfreeze them first.")
+        with opened(self.problem, self.parameters.tensors) as objective:
+            assert isinstance(objective.oracle, AutogradOracle)
+            yield GraphInformation(objective.oracle, self.x)
+
+    def _whitened(self, information: Information) -> tuple[Tensor, Tensor]:
+        """B, such that `B B'` is the inverse of the penalised Hessian, and the entries it covers.
+
+        Those at a bound or at an L1 penalty's zero are left out, as is a bias that has no effect.
+        """
+        x, penalty = information.x, self.penalty.converted(information.x)
+        free = penalty.masked(torch.ones_like(x)) > 0
+        if penalty.l1 is not None:
+            free &= (x != 0) | (converted(penalty.l1, x) == 0)
+        if penalty.box:
+            free &= ~penalty.box.touches(x)
+        _check_size(int(free.sum()))
+        if not free.any():
+            raise ValueError("Every parameter is held at zero or at a bound, so none varies.")
+        hessian = information.hessian(free & (penalty.l2 == 0))
+
+        def on(entries: Tensor) -> Whitening:
+            return Whitening.of(hessian.dense, penalty.l2, torch.zeros_like(x), entries.to(x))
+
+        whitening = on(free)
+        is_bias = self.parameters.spread(p.ndim <= 1 for p in self.parameters.tensors).to(x.device)
+        is_ignored = (is_bias > 0) & (whitening.diagonal <= IGNORED_SHARE * abs(self.loss))
+        if (free & is_ignored).any() and (free & ~is_ignored).any():
+            whitening = on(free := free & ~is_ignored)
+        self._check_regular(whitening, free)
+        basis = whitening.basis
+        if (
+            not self.head
+            and torch.linalg.cholesky_ex(hessian.dense(basis) + basis.T * penalty.l2 @ basis).info
+        ):
+            raise ValueError(
+                "The Hessian has negative curvature, so the parameters are at no minimum and have "
+                "no covariance. Fit again with a lower tol, or a weight_decay."
+            )
+        return basis, free
+
+    def _check_regular(self, whitening: Whitening, free: Tensor) -> None:
+        null = whitening.null.abs() * whitening.diagonal.sqrt()[:, None]
+        involved = free & (whitening.diagonal == 0)
+        if null.numel():
+            involved |= (null > INVOLVED_SHARE * null.amax(0)).any(1)
+        if involved.any():
+            name_of = {p: name for name, p in self.names.items()}
+            entries = self.parameters.stored_at(involved.nonzero()[:, 0].tolist())
+            names = names_of(entries, {name_of[p]: p for p in self.parameters.tensors})
+            raise ValueError(
+                "The Hessian is singular, so there is no covariance. These are collinear, or have "
+                f"no curvature: {listed(names)}. Drop a column, as with one level of each "
+                "category, or set weight_decay."
+            )
+
+    def _between_rows(self, information: Information, basis: Tensor) -> Tensor:
+        """The middle of the sandwich. A row of weight w counts as w rows."""
+        task, total = task_of(self.problem), basis.new_zeros(basis.shape[1], basis.shape[1])
+        for rows, scores in information.scores(basis):
+            if task.weights is not None:
+                scores = scores * converted(task.weights[rows], scores).rsqrt()[:, None]
+            total.addmm_(scores.T, scores)
+        return task.shard.ranks.sum(total)
+
+    def _between_clusters(
+        self, information: Information, basis: Tensor, groups: Tensor, count: int, parameters: int
+    ) -> Tensor:
+        """With the correction for few clusters that statsmodels and Stata's regress make."""
+        sums, mass = basis.new_zeros(count, basis.shape[1]), information.mass
+        for rows, scores in information.scores(basis):
+            sums.index_add_(0, groups[rows].to(sums.device), scores)
+        sums = task_of(self.problem).shard.ranks.sum(sums)
+        spare = spare_rows(mass, sums.new_tensor(parameters))
+        return sums.T @ sums * (count / (count - 1) * (mass - 1) / spare)
+
+
+def _check_size(count: int) -> None:
+    if count > MOST_PARAMETERS:
+        raise ValueError(
+            f"A covariance inverts the whole Hessian, and {count:,} parameters are too many: the "
+            f"limit is {MOST_PARAMETERS:,}. Use fewer features. With an L1 penalty, "
+            "standard_errors() counts only the nonzeros."
+        )

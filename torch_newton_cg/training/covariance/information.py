@@ -1,0 +1,52 @@
+"""What a covariance needs to know of a fitted model."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from typing import Protocol
+
+from torch import Tensor
+
+from ...method.float64 import PreciseHessian
+
+# A likelihood's squared slopes sum to its curvature, within this factor.
+LIKELIHOOD_FACTOR = 1.5
+
+
+class Information(Protocol):
+    """At the optimum. A `basis` has directions of the flat parameters as its columns."""
+
+    x: Tensor
+    mass: float  # The number of rows, where one of weight w counts as w rows.
+
+    def hessian(self, unpenalised: Tensor) -> PreciseHessian:
+        """Of the mean loss."""
+
+    def identified(self, basis: Tensor, free: Tensor, reference: int | None) -> tuple[Tensor, int]:
+        """The basis for what the data determines, and the number of such parameters."""
+
+    def scores(self, basis: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Some of this rank's rows, and each one's part in the slopes along the basis."""
+
+    def dispersions(self, basis: Tensor, free: Tensor) -> Tensor:
+        """For each entry, the factor from the inverse Hessian to its plain variance."""
+
+
+def spare_rows(mass: float, parameters: Tensor) -> Tensor:
+    """The degrees of freedom that are left for the noise."""
+    if not (parameters < mass).all():
+        raise ValueError(
+            f"The noise cannot be estimated from {mass:g} rows, since there are as many "
+            "parameters. A sample_weight counts as that many rows."
+        )
+    return mass - parameters
+
+
+def warn_unless_likelihood(ratio: float) -> None:
+    if not 1 / LIKELIHOOD_FACTOR < ratio < LIKELIHOOD_FACTOR:
+        warnings.warn(
+            f"Plain standard errors take the loss for a negative log-likelihood, but its squared "
+            f"slopes are {ratio:.2g} times its curvature, and not about equal. Use robust=True.",
+            stacklevel=2,
+        )

@@ -1,0 +1,171 @@
+"""The `Information` of a model that goes through autograd."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+import torch.nn.functional as F
+from numpy.random import default_rng
+from torch import Tensor
+
+from ...autograd.chunks import Chunk
+from ...autograd.finite_sum import AutogradOracle, AutogradPoint
+from ...autograd.float64 import PreciseGraphs
+from ...autograd.graphs.graph import vector_jacobian
+from ...core.devices import converted
+from ...core.protocols import Meter, Sample
+from ...data.batch import tensors_in
+from ...linear.families import FAMILIES
+from ...method.float64 import PreciseHessian
+from ...tracing.row_losses import mean_loss
+from ...tracing.tape import METADATA, Call, Tape
+from .information import spare_rows, warn_unless_likelihood
+
+
+@dataclass(frozen=True)
+class Terms:
+    """How one chunk's loss relates to a likelihood."""
+
+    count: float  # The loss is a mean of so many terms.
+    squares: float = 0.0  # If they have a dispersion, it is the ratio of these two.
+    curvatures: float = 0.0
+    is_known: bool = True  # If not, they are only taken for a likelihood's.
+
+
+class GraphInformation:
+    def __init__(self, oracle: AutogradOracle, x: Tensor) -> None:
+        precise = oracle.at(x, Meter(), default_rng(0)).precise()
+        if not isinstance(precise, PreciseGraphs):
+            raise ValueError(
+                f"A covariance is computed in float64, which cannot be done since {precise}. If "
+                "the model has dropout or BatchNorm, fit it in eval mode."
+            )
+        precise.gauss_newton, self.precise = False, precise
+        self.x = converted(x, precise.like)
+        point = precise.point(self.x)
+        assert isinstance(point, AutogradPoint)
+        self.chunks, self.ranks, self.rows = point.chunks, point.ranks, Sample(oracle.size)
+        self.mass = point.gradient(self.rows).mass or 0.0
+
+    def hessian(self, unpenalised: Tensor) -> PreciseHessian:
+        return self.precise.hessian(self.x, unpenalised)
+
+    def identified(self, basis: Tensor, free: Tensor, reference: int | None) -> tuple[Tensor, int]:
+        return basis, basis.shape[1]
+
+    def scores(self, basis: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """A row's slope along a direction is the derivative of the loss's in that row's weight."""
+        if self.chunks.couples_rows:
+            raise ValueError(
+                "The loss or the model couples the rows, as Cox's loss does, so a row has no slope "
+                "of its own. Only the plain covariance can be had: leave out robust and cluster."
+            )
+        parameters, start = self.chunks.parameters, 0
+        for chunk in self.chunks.read(self.rows):
+            rows = torch.arange(start, start := start + chunk.batch.size, device="cpu")
+            weights = self._weights(chunk).clone().requires_grad_()
+            with torch.enable_grad():
+                mass, graph = self.chunks.evaluate(replace(chunk, weights=weights))
+                if not mass:
+                    continue
+                seed = torch.ones_like(graph.loss)
+                pieces = vector_jacobian([graph.loss], [seed], parameters.tensors, True)
+            slopes = [vector_jacobian(pieces, parameters.split(v), [weights])[0] for v in basis.T]
+            columns = [torch.zeros_like(weights) if slope is None else slope for slope in slopes]
+            yield rows, torch.stack(columns, 1) * (weights.detach() * mass / self.mass)[:, None]
+
+    def dispersions(self, basis: Tensor, free: Tensor) -> Tensor:
+        """All outputs share one, since they may share parameters."""
+        found = [self._terms(chunk) for chunk in self.chunks.read(self.rows)]
+        sums = (sum(getattr(t, name) for t in found) for name in ("count", "squares", "curvatures"))
+        count, squares, curvatures = self.ranks.total(*sums)
+        if curvatures:
+            spare = spare_rows(count, free.sum().to(self.x))
+            return (squares / curvatures / spare).expand_as(self.x)
+        if self.ranks.max(not all(terms.is_known for terms in found)):
+            with contextlib.suppress(ValueError):  # Its rows may have no slopes of their own.
+                warn_unless_likelihood(self._slopes_over_curvature(basis))
+        return torch.full_like(self.x, 1 / count)
+
+    def _slopes_over_curvature(self, basis: Tensor) -> float:
+        weights, squares = self.chunks.task.weights, 0.0
+        for rows, scores in self.scores(basis):
+            by_row = scores.square().sum(1).cpu()
+            squares += float(by_row.sum() if weights is None else (by_row / weights[rows]).sum())
+        curvature = self.hessian(self.x == 0).dense(basis).diagonal().sum()
+        return self.ranks.total(squares)[0] * self.mass / float(curvature)
+
+    def _weights(self, chunk: Chunk) -> Tensor:
+        ones = self.x.new_ones(chunk.batch.size)
+        return ones if chunk.weights is None else converted(chunk.weights, ones)
+
+    @torch.enable_grad()
+    def _terms(self, chunk: Chunk) -> Terms:
+        calls: list[Call] = []
+        chunks, loss_fn = self.chunks, self.chunks.task.loss_fn
+        batch = chunks.fed(chunk)
+        with Tape(calls.append, uses_kernels=True), chunks.mode:
+            output = chunks.output(chunk, batch)
+            calls.clear()
+            plain = loss_fn(output, batch.target)
+            own = [call for call in calls if call.name not in METADATA]
+            mass, loss = mean_loss(loss_fn, output, batch.target, batch.size, chunk.weights, calls)
+        if not mass:
+            return Terms(0.0)
+        if own[-1].result is plain and (terms := _of_family(own[-1], self._weights(chunk), mass)):
+            return terms
+        if terms := _of_squares(loss, output, self._weights(chunk), mass):
+            return terms
+        if chunks.couples_rows:
+            return Terms(_divisor(plain, own) or mass)
+        return Terms(mass, is_known=False)
+
+
+def _of_family(call: Call, weights: Tensor, mass: float) -> Terms | None:
+    if call.function not in FAMILIES:
+        return None
+    options, family = call.arguments(), FAMILIES[call.function]
+    z, target = options.pop("input").detach(), options.pop("target")
+    if call.function is F.cross_entropy:
+        return Terms(mass)
+    if z.shape != target.shape or z.shape[:1] != weights.shape:
+        return None
+    z, target = (tensor.reshape(len(weights), -1) for tensor in (z, target))
+    if not family.covers(options, target, outputs := z.shape[1]):
+        return None
+    terms = family.row_loss(options, target, weights, outputs)[0].dispersion(z.T.contiguous())
+    squares, curvatures = (float(term.sum()) for term in terms) if terms else (0.0, 0.0)
+    return Terms(mass * outputs, squares, curvatures)
+
+
+def _of_squares(loss: Tensor, output: Tensor, weights: Tensor, mass: float) -> Terms | None:
+    """If the loss is a sum of squares in the output, however that is written."""
+    if not (isinstance(output, Tensor) and output.shape[:1] == weights.shape):
+        return None
+    (slopes,) = vector_jacobian([loss], [torch.ones_like(loss)], [output], create_graph=True)
+    (bends,) = vector_jacobian([slopes], [torch.ones_like(output)], [output])
+    if slopes is None or bends is None:
+        return None
+    squares = float((slopes.detach().square() / bends)[bends > 0].sum())
+    if not math.isclose(squares, 2 * loss.item(), rel_tol=1e-9):
+        return None
+    count = float((bends > 0).reshape(len(weights), -1).sum(1).to(weights) @ weights)
+    return Terms(count, squares * mass, mass)
+
+
+def _divisor(loss: Tensor, calls: list[Call]) -> int | None:
+    """What the loss divides its last sum by. Cox's may take the rows, or the events."""
+    for call in reversed(calls):
+        for terms in tensors_in(call.args):
+            if terms.requires_grad and terms.numel() > 1:
+                (shares,) = vector_jacobian([loss], [torch.ones_like(loss)], [terms])
+                if shares is None or not shares.any():
+                    continue
+                divisors = shares[shares != 0].abs().reciprocal()
+                whole = divisors[0].round()
+                return int(whole) if torch.allclose(divisors, whole, 1e-6) else None
+    return None
