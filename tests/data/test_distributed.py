@@ -158,6 +158,26 @@ def test_bounded_fits_and_their_clustered_covariances_match_one_rank(tmp_path):
     torch.testing.assert_close(ends, expected, rtol=1e-3, atol=1e-8, equal_nan=True)
 
 
+def validated_fit(rank, folder, cuts):
+    group = {"process_group": dist.group.WORLD}
+    data, held_out = shard(rank, cuts), shard(rank, [5000, 5000])
+    callback = (lambda report: report.iteration == 2) if rank == 0 else None
+    model, scores = PROBLEM.model(), []
+    for metric in ("accuracy", lambda output, target: output.median()):
+        options = {"validation": held_out, "metric": metric, "callback": callback, **group}
+        last = fit(model, F.cross_entropy, data, **options).history[-1]
+        scores.append((last.iteration, last.validation_loss, last.validation_score))
+    return [scores[0][0], *scores[1][1:], model(PROBLEM.x).detach()]
+
+
+def test_validation_covers_all_ranks_and_one_callback_stops_them(tmp_path):
+    for end in on_ranks(3, validated_fit, tmp_path, [0, 6000]):
+        iteration, loss, median, output = end
+        assert iteration == 2
+        assert loss == pytest.approx(F.cross_entropy(output, PROBLEM.y).item())
+        assert median == pytest.approx(output.median().item(), abs=1e-6)
+
+
 def square_the_sums(rank, folder):
     ranks, ends = Ranks(dist.group.WORLD), []
     for length in (2, 3, 7):

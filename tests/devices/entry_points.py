@@ -44,7 +44,7 @@ def solved_again(device, **options):
 
 
 def path(device):
-    options = {"weight_decays": [1, 0.3, 0.1, 0.03], "validation": (X, Y)}
+    options = {"weight_decays": [1, 0.3, 0.1, 0.03], "validation": (X, Y), "metric": "accuracy"}
     return fit_path(head(device), F.cross_entropy, (X, Y), **options).validation_losses[-1]
 
 

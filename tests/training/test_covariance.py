@@ -154,6 +154,18 @@ def test_a_weight_at_its_bound_is_left_out(tuned):
     assert_agrees(found[kept][:, kept], sm.Logit(BITS, DESIGN[:, kept]).fit(**NEWTON).cov_params())
 
 
+def test_through_autograd_softmaxs_biases_are_centred_and_collinear_columns_named():
+    data = X, (COUNTS.clip(max=2)).astype(int)
+    results = (
+        fitted(nn.Linear(3, 3), F.cross_entropy, data, weight_decay=0.1, tuned=t) for t in (1, 0)
+    )
+    expected, found = (result.covariance(robust=True) for result in results)
+    assert_agrees(found, expected.numpy())
+    data = np.c_[X, X[:, 0] - X[:, 2]], BITS[:, None]
+    with pytest.raises(ValueError, match="column 0 of weight, column 2 of weight, column 3"):
+        fitted(nn.Linear(4, 1), BCE, data, tuned=False, tol=1e-8).covariance()
+
+
 def test_each_result_of_a_sweep_keeps_its_own_optimum():
     options = {"weight_decays": [1, 0.01], "tuned": False, "tol": 1e-14}
     path = fit_path(nn.Linear(3, 1).double(), BCE, (X, BITS[:, None]), **options)

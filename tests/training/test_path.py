@@ -1,4 +1,5 @@
 import math
+import re
 from dataclasses import replace
 
 import pytest
@@ -59,6 +60,27 @@ def test_bad_input_fails_before_any_fit(options, message):
     with pytest.raises(ValueError, match=message):
         fit_path(model, TRAIN.loss_fn, TRAIN.data, **options)
     assert not flat(model).any()
+
+
+def test_a_metric_chooses_instead_of_the_loss():
+    def smallness(output, target):
+        return -(output.std() - 0.6).abs()
+
+    model, task = TRAIN.model(), (TRAIN.loss_fn, TRAIN.data)
+    path = fit_path(model, *task, weight_decays=DECAYS, validation=HELD_OUT, metric=smallness)
+    assert path.best_weight_decay == 1
+    assert max(path.validation_scores) == pytest.approx(smallness(model(HELD_OUT[0]), 0).item())
+
+
+@pytest.mark.parametrize(
+    ("decays", "edge"),
+    [([1, 0.1, 10], "0.1.*weakest"), ([1e-3, 3e-2], "strongest"), ([0, 1e3], None), ([1], None)],
+)
+def test_a_best_penalty_at_the_edge_draws_a_warning(decays, edge, recwarn):
+    whole = TRAIN if edge else WHOLE
+    fit_path(TRAIN.model(), TRAIN.loss_fn, whole.data, weight_decays=decays, validation=HELD_OUT)
+    found = [str(warning.message) for warning in recwarn if "edge" in str(warning.message)]
+    assert [bool(re.search(edge, message)) for message in found] == ([True] if edge else [])
 
 
 def test_close_penalties_start_near_their_optimum():

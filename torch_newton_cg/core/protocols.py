@@ -58,7 +58,12 @@ class Gradient:
     value: Tensor
     mean_square: float = 0.0
     mass: float | None = None
+    # From the accuracy loop: its rounds, the accuracy that it wanted, the one that it has
+    # reached, and the rows that Bernstein's bound asked for.
     rounds: int = 1
+    required_accuracy: float = 0.0
+    accuracy: float = 0.0
+    required_size: float = 0.0
 
     def merge(self, other: Gradient) -> Gradient:
         """The means over the union of two disjoint samples."""

@@ -37,6 +37,11 @@ class Status(Enum):
     )
     MAX_ITER = "The run used up max_iter before it converged. Raise max_iter or tol."
     MAX_PASSES = "The run used up max_passes before it converged. Raise max_passes or tol."
+    EARLY_STOPPED = (
+        "Further iterations did not improve the validation score, and the model holds the "
+        "parameters that scored best. Raise patience to wait longer."
+    )
+    STOPPED_BY_CALLBACK = "The callback returned a true value before the run had converged."
 
     def __str__(self) -> str:
         return f"{self.name}: {self.value}"
@@ -74,6 +79,9 @@ class StepReport:
         accuracy_rounds: Rounds of the gradient-accuracy loop.
         passes: Rows used so far by every value, gradient and Hessian product, over N.
         status: Where the run stands.
+        gradient_accuracy: The paper's gamma, a bound on the gradient's error. 0 if it is exact.
+        required_accuracy: `t eta |g|`, down to which the accuracy loop tightens gamma.
+        required_sample_size: The rows that Bernstein's bound asked for. 0 if no loop ran.
     """
 
     iteration: int
@@ -91,6 +99,17 @@ class StepReport:
     accuracy_rounds: int
     passes: float
     status: Status
+    gradient_accuracy: float = 0.0
+    required_accuracy: float = 0.0
+    required_sample_size: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class ValidatedReport(StepReport):
+    """A report of `fit`, with the mean validation loss and the metric where the step ends."""
+
+    validation_loss: float
+    validation_score: float  # Without a metric, the negative loss.
 
 
 def without_solve(iteration: int, loss: float, passes: float, status: Status) -> StepReport:

@@ -111,6 +111,9 @@ def _conclude(
         accuracy_rounds=gradient.rounds,
         passes=progress.passes,
         status=Status.RUNNING,
+        gradient_accuracy=gradient.accuracy,
+        required_accuracy=gradient.required_accuracy,
+        required_sample_size=gradient.required_size,
     )
     x = at.settled(x, was_tried=True) if trial.accepted else at.x
     return Step(x, trial.start_loss, RunState(records), report, ending and Claim(ending, system))

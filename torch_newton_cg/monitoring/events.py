@@ -39,6 +39,9 @@ class EventFile:
 
         self._add(step=step, summary=text(tag, content))
 
+    def add_summary(self, summary: Any, step: int) -> None:
+        self._add(step=step, summary=summary)
+
     def flush(self) -> None:
         self.records.flush()
 

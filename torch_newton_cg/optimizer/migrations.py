@@ -4,8 +4,8 @@ Version 2 added fields whose defaults are right for version 1. Version 3 splits 
 record for each part. Version 4 added the batch step's state, which earlier runs do without.
 Version 5 added fields whose defaults are right for version 4. Version 6 has a new rule for the
 batch step's rate. Version 7 gives each parameter's own state new shapes, and
-`batch/direction/released.py` converts it at that parameter's next step. Version 8 added fields
-whose defaults are right for version 7.
+`batch/direction/released.py` converts it at that parameter's next step. Versions 8 and 9 added
+fields whose defaults are right for the version before.
 """
 
 from __future__ import annotations

@@ -182,12 +182,7 @@ class NewtonCG(Optimizer):
 
     def register_report_hook(self, hook: Callable[[StepReport], object]) -> RemovableHandle:
         """Call `hook(report)` after each step, until the handle is removed."""
-        if hasattr(hook, "record_options"):
-            decays = [group["weight_decay"] for group in self.param_groups]
-            state, lr = self._state, self.param_groups[0]["lr"]
-            basics = {"lr": lr, "weight_decay": decays, "tol": state.tol, "seed": state.seed}
-            parts = {part.name: self._parts.get(part.name, "default") for part in fields(PAPER)}
-            hook.record_options(basics | self._options | parts)
+        self._describe_to(hook)
         handle = RemovableHandle(self._report_hooks)
         self._report_hooks[handle.id] = hook
         return handle
@@ -259,6 +254,7 @@ class NewtonCG(Optimizer):
     def _reset_unsaved(self) -> None:
         self._report_hooks: OrderedDict[int, Callable[[StepReport], object]] = OrderedDict()
         self._gradients, self._zero_group = Gradients(), None
+        self._ran: dict[str, Any] = {}
 
     def _step(self, given: Any) -> Any:
         # A test against a protocol takes as long as a small model's whole step.
@@ -288,9 +284,27 @@ class NewtonCG(Optimizer):
         if self.state and not state.batch:
             forget_all(self.state)
         assert state.report is not None
+        ran, self._ran = self._ran, _what_ran(self._ran, newton.ran, state)
         for hook in list(self._report_hooks.values()):
+            if ran != self._ran:
+                self._describe_to(hook)
             hook(state.report)
         return loss
+
+    def _describe_to(self, hook: Any) -> None:
+        if hasattr(hook, "record_options"):
+            decays = [group["weight_decay"] for group in self.param_groups]
+            state, lr = self._state, self.param_groups[0]["lr"]
+            basics = {"lr": lr, "weight_decay": decays, "tol": state.tol, "seed": state.seed}
+            parts = {part.name: self._parts.get(part.name, "default") for part in fields(PAPER)}
+            hook.record_options(basics | self._options | (self._ran or parts))
+
+
+def _what_ran(before: dict[str, Any], newton: dict[str, Any], state: State) -> dict[str, Any]:
+    """An iteration that builds no preconditioner, or a step that does nothing, changes nothing."""
+    if state.batch:
+        return {"solver": "batch step"}
+    return before | newton if before.get("solver") == newton.get("solver") else newton or before
 
 
 class NewtonCGW(NewtonCG):

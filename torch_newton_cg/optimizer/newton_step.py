@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,16 @@ from ..core.errors import BudgetSpent
 from ..core.flat import FlatParameters
 from ..core.protocols import Meter
 from ..core.report import Status
+from ..linear.oracle import LinearOracle
 from ..method.abilities import Clamping
 from ..method.iterate import Iterate
+from ..method.iteration import Method
 from ..method.penalty import Penalty
 from ..method.state import Progress
+from ..method.step import Step
+from ..method.system import AutoPreconditioner, InverseState
 from ..solvers.choice import solver_for
-from ..solvers.driver import advance
+from ..solvers.driver import Solver, advance
 from ..tracing.tape import Tape
 from .groups import read_groups
 from .objectives import Objective, opened
@@ -35,6 +39,7 @@ class NewtonStep:
     batches: str
     max_passes: float | None
     is_paper: bool = False
+    ran: dict[str, Any] = field(default_factory=dict)  # An iteration notes its solver and parts.
 
     def take(
         self, given: Any, groups: list[dict[str, Any]], state: State, longest: float
@@ -105,6 +110,7 @@ class NewtonStep:
         except BudgetSpent:
             state = state.without_iteration(Status.MAX_PASSES, at.passes)
             return state.report.loss if state.report else math.nan, state
+        self.ran.update(_described(objective, solver, step, self.is_paper))
         closure, history = objective.closure, state.history
         if closure and closure.edits and not (history.edits or objective.changing):
             # It clamps the parameters, so look for those at a bound before any of them moves.
@@ -119,6 +125,18 @@ class NewtonStep:
             history=objective.history_after(step.report.accepted),
             x=None if objective.changing else parameters.read(),
         )
+
+
+def _described(objective: Objective, solver: Solver, step: Step, is_paper: bool) -> dict[str, Any]:
+    path = {"path": "tuned" if isinstance(objective.oracle, LinearOracle) else "autograd"}
+    if not isinstance(solver, Method):
+        return {"solver": "proximal Newton"} | path
+    parts = dict(vars(solver))
+    if isinstance(solver.preconditioner, AutoPreconditioner):
+        chosen = getattr(step.state[InverseState].inverse, "made_by", None)
+        parts["preconditioner"] = chosen and f"{chosen}()"
+    parts = {name: part for name, part in parts.items() if part is not None}
+    return {"solver": "Algorithm 5.1" if is_paper else "Newton-CG"} | path | parts
 
 
 def _has_reported_loss(objective: Objective, state: State, penalty: Penalty) -> bool:

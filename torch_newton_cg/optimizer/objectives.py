@@ -75,6 +75,14 @@ class Objective:
 
 
 @contextlib.contextmanager
+def plain_settings(device: torch.device) -> Iterator[None]:
+    """No autocast, compiled code or fused attention, and gradients only where we ask for them."""
+    without_autocast = torch.autocast(device.type, enabled=False, cache_enabled=False)
+    with outside_inference_mode(), without_autocast, PLAIN_ATTENTION, UNCOMPILED, torch.no_grad():
+        yield
+
+
+@contextlib.contextmanager
 def opened(
     given: Any,
     parameters: Sequence[Tensor],
@@ -91,11 +99,7 @@ def opened(
     closure = Closure(given, flat, replay)  # It notes the caller's autocast before that is off.
     try:
         with contextlib.ExitStack() as stack:
-            stack.enter_context(outside_inference_mode())
-            stack.enter_context(torch.autocast(device.type, enabled=False, cache_enabled=False))
-            stack.enter_context(PLAIN_ATTENTION)
-            stack.enter_context(UNCOMPILED)
-            stack.enter_context(torch.no_grad())
+            stack.enter_context(plain_settings(device))
             if isinstance(given, FiniteSum):
                 frozen = frozen_in_training_mode(task_of(given).model)
                 stack.enter_context(in_eval_mode(frozen))

@@ -156,6 +156,10 @@ def head_of(problem: FiniteSum) -> LinearOracle | None:
     return problem._path.head if problem._path else None
 
 
+def chunks_of(problem: FiniteSum) -> Chunks | None:
+    return problem._path.chunks if problem._path else None
+
+
 def reason_for_path(problem: FiniteSum) -> str:
     """Why it goes through autograd, if it does."""
     return problem._path.reason if problem._path else ""

@@ -18,7 +18,7 @@ from .objectives import Objective
 from .recognition import History, Witness
 
 KEY = "newton_cg"
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 
 
 @saved_as("state")

@@ -23,6 +23,7 @@ class Script:
     calls: list[Call]
     output: Any
     nbytes: int
+    constants: Sequence[Tensor] = ()  # Its own copies, which `run` may be given other values for.
 
     def run(self, given: Mapping[int, Tensor] | None = None) -> Any:
         """`given` has values for stand-ins that no call computes, by id."""
@@ -51,16 +52,19 @@ class Script:
 
 
 def record(
-    forward: Callable[[], Any], trained: Sequence[Tensor], frozen: Sequence[Tensor]
+    forward: Callable[[], Any],
+    trained: Sequence[Tensor],
+    frozen: Sequence[Tensor],
+    always: bool = False,
 ) -> Script | None:
-    """None if a script would save little, or might not do all that `forward` does."""
+    """None if a script might not do all that `forward` does, or unless `always` saves little."""
     recorder = Recorder(trained, frozen)
     with torch.enable_grad(), Tape(recorder.observe):
         output = forward()
     output = map_tensors(recorder.kept, output)
-    if recorder.fault or not (recorder.saves_work and any(True for _ in tensors_in(output))):
+    if recorder.fault or not ((always or recorder.saves_work) and list(tensors_in(output))):
         return None
-    return Script(recorder.calls, output, recorder.nbytes)
+    return Script(recorder.calls, output, recorder.nbytes, [copy for _, copy in recorder.copies])
 
 
 class Recorder:

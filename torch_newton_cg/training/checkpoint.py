@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..core.checks import local_path
 
-FORMAT, FORMAT_VERSION = "torch_newton_cg checkpoint", 3
+FORMAT, FORMAT_VERSION = "torch_newton_cg checkpoint", 4
 
 
 class Checkpoint:

@@ -10,12 +10,16 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..core.checks import check_count
+from ..core.report import Status, StepReport, ValidatedReport
 from ..core.settings import outside_inference_mode
 from ..optimizer.penalties import checked_strength, mean_strength
 from .checkpoint import Checkpoint
+from .keywords import check_keywords
 from .result import FitResult, warn_unless_converged
 from .resume import Resumable
 from .run import Run
+from .validation.held_out import held_out_for
+from .validation.stopping import Stopping, check_stopping
 
 
 def fit(
@@ -28,6 +32,11 @@ def fit(
     toward: Mapping[str, Any] | None = None,
     bounds: Any = None,
     offset: Any = None,
+    validation: Any = None,
+    validation_offset: Any = None,
+    metric: str | Callable[[Any, Any], Any] | None = None,
+    patience: int | None = None,
+    callback: Callable[[StepReport], Any] | None = None,
     tol: float = 1e-6,
     max_iter: int = 200,
     max_passes: float | None = None,
@@ -42,7 +51,7 @@ def fit(
     """Train `model` in place on `mean loss + weight_decay / 2 * |w|^2 + l1 * |w|_1`.
 
     With `weight_decay = 1 / (C * N)` this is scikit-learn's logistic regression. A fit that stops
-    before it converges emits a `ConvergenceWarning`.
+    before it converges emits a `ConvergenceWarning`, unless `patience` or `callback` stopped it.
 
     Args:
         model, loss_fn, data, offset, process_group: As for `FiniteSum`.
@@ -51,6 +60,14 @@ def fit(
         toward: The L2 penalty's centre, by parameter name. It may be a whole `state_dict`.
         bounds: `(lower, upper)` for the parameters that `weight_decay` covers, or a dict of such
             pairs by parameter name. Each bound is a number, a tensor or None.
+        validation: Held-out data, in any form that `data` takes. Each report then has a
+            `validation_loss` and a `validation_score`.
+        validation_offset: The offsets of its rows, if `offset` is given.
+        metric: The score: "accuracy", "top5" or `metric(output, target)`, for which higher is
+            better. The default is the negative loss.
+        patience: Stop after so many iterations without a better score. The model then keeps its
+            best parameters, however the fit ends.
+        callback: `callback(report)` runs after each iteration. A true value stops the fit.
         tol, max_passes: As for `NewtonCG`.
         max_iter: The iteration limit. Iterations before a resume count towards it.
         log_dir: A folder for TensorBoard.
@@ -60,7 +77,9 @@ def fit(
         paper: Use `NewtonCG.paper`.
         **optimizer_options: Further keywords of `NewtonCG` or of `FiniteSum`.
     """
+    check_keywords(fit, optimizer_options)
     check_count("max_iter", max_iter)
+    check_stopping(validation, patience, callback)
     options = dict(optimizer_options, tol=tol, max_passes=max_passes, process_group=process_group)
     decay, lasso = checked_strength("weight_decay", weight_decay), checked_strength("l1", l1)
     if toward is not None and not mean_strength(decay):
@@ -70,10 +89,31 @@ def fit(
         options |= {"offset": offset, "progress": progress, "bounds": bounds, "toward": toward}
         run = Run(model, loss_fn, data, decay, lasso, penalize_bias, paper, **options)
         with run.within_bounds():
-            resumable = file and Resumable(file, run)
+            held_out = held_out_for(run, validation, validation_offset, metric)
+            stopping = Stopping(run, held_out, patience, callback)
+            resumable = Resumable(file, run, stopping) if file else None
             if resumable:
                 resumable.resume()
             with run.watched(log_dir, progress):
-                result = run.solve(max_iter, resumable.save if resumable else None)
+                result, numbers = _solved(run, max_iter, stopping, resumable)
+                run.log_result(result, decay, lasso, **numbers)
     warn_unless_converged(result)
     return result
+
+
+def _solved(
+    run: Run, max_iter: int, stopping: Stopping, resumable: Resumable | None
+) -> tuple[FitResult, dict[str, float]]:
+    """The result, and the validation numbers of the parameters that the model keeps."""
+
+    def after_step() -> Status | None:
+        stopping.validate()
+        if resumable:
+            resumable.save()
+        return stopping.verdict()
+
+    has_ended = run.history and run.history[-1].status is not Status.RUNNING
+    status = (None if has_ended else stopping.out_of_patience()) or run.solve(max_iter, after_step)
+    status, kept = stopping.keep_best(status)
+    names = ("validation_loss", "validation_score") if isinstance(kept, ValidatedReport) else ()
+    return run.result(status, kept), {name: getattr(kept, name) for name in names}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -11,14 +12,16 @@ import numpy as np
 from torch import Tensor, nn
 
 from ..core.checks import check_count
-from ..core.protocols import Meter
 from ..core.settings import outside_inference_mode
-from ..optimizer.objectives import opened
+from ..monitoring.curves import penalty_step
 from ..optimizer.penalties import Strength, checked_strength, mean_strength
-from ..optimizer.problem import FiniteSum
 from .extrapolation import extrapolated
+from .keywords import check_keywords
 from .result import FitResult, warn_unless_converged
-from .run import PROBLEM_OPTIONS, Run
+from .run import Run
+from .validation.held_out import Measured, held_out_for
+
+SHARED_WITH_FIT = ("weight_decay", "l1", "toward", "bounds", "penalize_bias", "paper")
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class PathResult:
         results: How each fit ended. Its `passes` count that fit only.
         parameters: The trained parameters of each fit, for `load_state_dict(strict=False)`.
         validation_losses: The mean validation loss without the penalty, or None without such data.
+        validation_scores: The metric on that data, or else the negative loss. Higher is better.
         best_index: The entry whose parameters the model now holds.
     """
 
@@ -39,6 +43,7 @@ class PathResult:
     validation_losses: list[float] | None
     best_index: int
     l1s: list[Any] | None = None  # None only in a pickle from before L1 penalties.
+    validation_scores: list[float] | None = None
 
     @property
     def best_weight_decay(self) -> Any:
@@ -58,6 +63,7 @@ def fit_path(
     l1s: Iterable[Any] | None = None,
     validation: Any = None,
     validation_offset: Any = None,
+    metric: str | Callable[[Any, Any], Any] | None = None,
     max_iter: int = 200,
     log_dir: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
@@ -65,61 +71,87 @@ def fit_path(
 ) -> PathResult:
     """Fit for each penalty, strongest first, each from a warm start.
 
-    The model keeps the parameters with the lowest validation loss, or without `validation` those of
-    the weakest penalty.
+    The model keeps the parameters with the best validation score, or without `validation` those of
+    the weakest penalty. If the best is the strongest or the weakest, a warning says so.
 
     Args:
         weight_decays, l1s: The penalties to sweep. Two lists are paired, entry by entry. With one,
             the other penalty is the option `l1` or `weight_decay`.
-        validation: Data in any of the forms that `data` takes.
-        validation_offset: The offsets of its rows, if the option `offset` is given.
+        validation, validation_offset, metric: As for `fit`.
         max_iter: The most iterations for each penalty.
-        **options: As for `fit`, except `checkpoint`. `max_passes` is for the whole path.
+        **options: As for `fit`, except `checkpoint`, `patience` and `callback`. `max_passes` is
+            for the whole path.
     """
+    check_keywords(fit_path, options, SHARED_WITH_FIT)
     decays, lassos = _penalties(weight_decays, l1s, options)
     check_count("max_iter", max_iter)
-    if (validation_offset is not None) != (
-        validation is not None and options.get("offset") is not None
-    ):
-        raise ValueError("Give validation_offset if, and only if, you give validation and offset.")
-    run, held_out = Run(model, loss_fn, data, 0.0, 0.0, progress=progress, **options), None
+    with outside_inference_mode():
+        run = Run(model, loss_fn, data, 0.0, 0.0, progress=progress, **options)
     for decay, l1 in zip(decays, lassos, strict=True):
         run.change_penalty(decay, l1)  # A wrong shape must fail before anything is fitted.
-    if validation is not None:  # And so must wrong validation data.
-        shared = {k: options[k] for k in PROBLEM_OPTIONS & options.keys() - {"sample_weight"}}
-        shared |= {"offset": validation_offset, "progress": progress}
-        held_out = FiniteSum(model, loss_fn, validation, **shared)
-        _mean_loss(held_out, run)
 
     given = range(len(decays))
     strengths = [(mean_strength(lassos[i]), mean_strength(decays[i])) for i in given]
     order = sorted(given, key=strengths.__getitem__, reverse=True)
+    sweeps_l1 = len({l1 for l1, _ in strengths}) > 1 or weight_decays is None
+    swept = [l1 if sweeps_l1 else decay for l1, decay in strengths]
     results: dict[int, FitResult] = {}
     states: dict[int, dict[str, Tensor]] = {}
-    losses: dict[int, float] = {}
+    measured: dict[int, Measured] = {}
     optima: list[tuple[float, Tensor]] = []
     with outside_inference_mode(), run.within_bounds(), run.watched(log_dir, progress):
+        held_out = held_out_for(run, validation, validation_offset, metric)
         for index in order:
             l1, decay = strengths[index]
             run.change_penalty(decays[index], lassos[index], extrapolated(optima, decay))
-            result = results[index] = run.solve(max_iter)
+            result = results[index] = run.result(run.solve(max_iter), run.history[-1])
             warn_unless_converged(result)
             is_smooth = result.converged and result.tuned and not l1
             optima = [*optima[-2:], (decay, run.parameters.read())] if is_smooth else []
             states[index] = {name: tensor.clone() for name, tensor in run.trained().items()}
-            run.log({"path/weight_decay": decay, "path/loss": result.loss})
-            if l1:
-                nonzeros = sum(int(p.count_nonzero()) for p in run.parameters.tensors if p.ndim > 1)
-                run.log({"path/l1": l1, "path/nonzeros": nonzeros})
+            curves = {"loss": result.loss}
             if held_out:
-                losses[index] = _mean_loss(held_out, run)
-                run.log({"path/validation_loss": losses[index]})
+                measured[index] = held_out.measure()
+                curves |= {
+                    f"validation_{k}": v for k, v in held_out.curves(measured[index]).items()
+                }
+            _log(run, curves, l1, decay, swept[index])
 
-    best = min(order, key=lambda i: np.nan_to_num(losses[i], nan=np.inf)) if losses else order[-1]
+        scores = {i: np.nan_to_num(own.score, nan=-np.inf) for i, own in measured.items()}
+        best = max(order, key=scores.__getitem__) if scores else order[-1]
+        numbers = measured[best]._asdict() if measured else {}
+        numbers = {f"validation_{name}": value for name, value in numbers.items()}
+        run.log_result(results[best], decays[best], lassos[best], **numbers)
+
     model.load_state_dict(states[best], strict=False)
-    scores = [losses[index] for index in given] if losses else None
+    if scores:
+        _warn_at_edge("l1" if sweeps_l1 else "weight_decay", swept, swept[best])
+    losses, by_metric = ([measured[i][k] for i in given] if measured else None for k in range(2))
     fits, parameters = [results[i] for i in given], [states[i] for i in given]
-    return PathResult(decays, fits, parameters, scores, best, lassos)
+    return PathResult(decays, fits, parameters, losses, best, lassos, by_metric)
+
+
+def _log(run: Run, curves: dict[str, float], l1: float, decay: float, swept: float) -> None:
+    """Against the iteration, and against the penalty that is swept."""
+    if l1:
+        nonzeros = sum(int(p.count_nonzero()) for p in run.parameters.tensors if p.ndim > 1)
+        curves = curves | {"nonzeros": nonzeros}
+    penalties = {"weight_decay": decay} | ({"l1": l1} if l1 else {})
+    run.log({f"path/{name}": value for name, value in (penalties | curves).items()})
+    if swept:
+        by_penalty = {f"path_by_penalty/{name}": value for name, value in curves.items()}
+        run.log(by_penalty, penalty_step(swept))
+
+
+def _warn_at_edge(name: str, grid: list[float], best: float) -> None:
+    """No penalty is weaker than 0, so that is no edge."""
+    if best and min(grid) < max(grid) and best in (min(grid), max(grid)):
+        side, further = ("weakest", "weaker") if best == min(grid) else ("strongest", "stronger")
+        warnings.warn(
+            f"The best {name}, {best:g}, is at the edge of the grid: it is the {side}. Add "
+            f"{further} ones, which may score better.",
+            stacklevel=3,
+        )
 
 
 def _penalties(
@@ -144,16 +176,3 @@ def _penalties(
             f"weight_decays and l1s are paired, but their lengths are {shorter} and {longer}."
         )
     return [entries * (longer // len(entries)) for entries in lists]
-
-
-def _mean_loss(problem: FiniteSum, run: Run) -> float:
-    """The mean loss in eval mode. A frozen backbone's features are cached between calls."""
-    modes = {module: module.training for module in run.model.modules()}
-    try:
-        run.model.eval()
-        with opened(problem, run.parameters.tensors) as objective:
-            x = objective.parameters.read()
-            return objective.oracle.at(x, Meter(), np.random.default_rng(0)).loss()
-    finally:
-        for module, training in modes.items():
-            module.training = training

@@ -12,6 +12,8 @@ from ..core.errors import ConvergenceWarning
 from ..core.report import Status, StepReport
 from .covariance.estimate import Optimum
 
+ASKED_FOR = (Status.EARLY_STOPPED, Status.STOPPED_BY_CALLBACK)  # These stops draw no warning.
+
 
 @dataclass(frozen=True)
 class FitResult:
@@ -91,7 +93,7 @@ def attach_optimum(result: FitResult, optimum: Optimum) -> None:
 
 
 def warn_unless_converged(result: FitResult) -> None:
-    if not result.converged:
+    if not (result.converged or result.status in ASKED_FOR):
         evidence = vars(result).get("_notes", {}).get("Evidence", "")
         warnings.warn(
             f"The fit stopped unconverged after {len(result.history)} iterations, at an "

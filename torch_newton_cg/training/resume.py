@@ -19,13 +19,14 @@ from ..optimizer.wrappers import COMPILED
 from . import history_table, identity
 from .checkpoint import Checkpoint
 from .run import Run
+from .validation.stopping import Stopping
 
 
 class Resumable:
     """Rank 0 reads and writes the file, so the ranks need no shared disk."""
 
-    def __init__(self, checkpoint: Checkpoint, run: Run) -> None:
-        self.checkpoint, self.run = checkpoint, run
+    def __init__(self, checkpoint: Checkpoint, run: Run, stopping: Stopping) -> None:
+        self.checkpoint, self.run, self.stopping = checkpoint, run, stopping
         self.device = run.parameters.tensors[0].device
         self.fingerprint = run.fingerprint()
         self.identity = {"weight_decay": run.penalty_text(), "data or loss": identity.digest(run)}
@@ -57,6 +58,8 @@ class Resumable:
                 "random_states": [states[0] for states in random_states],
                 "device_random_states": [states[1] for states in random_states],
             }
+            if best := self.stopping.best:
+                content["best"] = {"place": best.place, "model": self._saved_form(best.model)}
             self.checkpoint.save(content)
 
     def resume(self) -> None:
@@ -75,12 +78,24 @@ class Resumable:
         is_table = isinstance(history, Tensor)  # Formats 1 and 2 have a list of records.
         run.history = history_table.reports_in(history) if is_table else decode(history, CPU)
         self.constants = {name: b for name, b in self.constants.items() if name not in model}
+        if best := saved.get("best"):
+            with self._holding(best["model"]):
+                self.stopping.resume(best["place"])
         if not run.problem.tuned:  # Dropout then draws the same masks as an uninterrupted run.
             state = RandomState(self.device)
             state.on_cpu = saved["random_states"][ranks.rank]
             if saved.get("device") == self.device.type:
                 state.on_device = saved["device_random_states"][ranks.rank]
             state.restore()
+
+    def _saved_form(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
+        """From the names of `Run.trained` to those without any wrapper, less the constants."""
+        given, inner = (
+            {id(t): name for name, t in (*m.named_parameters(), *m.named_buffers())}
+            for m in (self.run.given, self.run.model)
+        )
+        named = _plain({inner[key]: values[name] for key, name in given.items() if name in values})
+        return {name: tensor for name, tensor in named.items() if name not in self.constants}
 
     def _difference(self, saved: dict[str, Any], model: dict[str, Tensor]) -> str | None:
         own, probe = self._tensors(), saved.get("probe")

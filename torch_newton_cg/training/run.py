@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import inspect
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields, replace
@@ -17,7 +16,7 @@ from ..core.report import Status, StepReport
 from ..kernels import native
 from ..method.iteration import Method
 from ..monitoring.progress import ProgressBar
-from ..monitoring.tensorboard import TensorBoardHook, log_scalars, on_any_rank
+from ..monitoring.tensorboard import TensorBoardHook, driven_hook, log_result, log_scalars
 from ..optimizer.groups import read_groups
 from ..optimizer.newton_cg import NewtonCG, accept_move, progress_of
 from ..optimizer.objectives import opened
@@ -34,9 +33,8 @@ from ..solvers.driver import solve
 from .constraints import checked_bounds, checked_centres
 from .covariance.estimate import Optimum
 from .explanation import SOLVERS, evidence_for, names_of
-from .result import FitResult, attach_notes, attach_optimum
-
-PROBLEM_OPTIONS = frozenset(inspect.signature(FiniteSum).parameters) - {"model", "loss_fn", "data"}
+from .keywords import PROBLEM_OPTIONS
+from .result import ASKED_FOR, FitResult, attach_notes, attach_optimum
 
 
 class Run:
@@ -57,6 +55,7 @@ class Run:
     ) -> None:
         own = {name: options.pop(name) for name in PROBLEM_OPTIONS & set(options)}
         self.problem = FiniteSum(model, loss_fn, data, **own)
+        self.reading_options = {k: own[k] for k in own.keys() & {"batch_size", "memory_budget"}}
         task = task_of(self.problem)
         self.given, self.model, self.ranks = model, task.model, task.shard.ranks
         trained = [p for p in model.parameters() if p.requires_grad]
@@ -151,39 +150,55 @@ class Run:
                 bar = ProgressBar(progress, start=len(self.history))
                 self.optimizer.register_report_hook(stack.enter_context(contextlib.closing(bar)))
                 if log_dir is not None:
-                    board = on_any_rank(TensorBoardHook(log_dir))
-                    self._board = stack.enter_context(contextlib.closing(board))
+                    self._board = stack.enter_context(contextlib.closing(driven_hook(log_dir)))
                     self.optimizer.register_report_hook(self._board)
             yield
 
-    def log(self, scalars: Mapping[str, float]) -> None:
-        """Log the scalars to TensorBoard, at the latest iteration."""
+    def log(self, scalars: Mapping[str, float], step: int | None = None) -> None:
+        """Log the scalars to TensorBoard, by default at the latest iteration."""
         if self._board:
-            log_scalars(self._board, self.history[-1].iteration, scalars)
+            log_scalars(self._board, self.history[-1].iteration if step is None else step, scalars)
 
-    def solve(self, max_iter: int, after_step: Callable[[], None] | None = None) -> FitResult:
-        """Step until the run ends or its history has `max_iter` reports."""
+    def log_result(
+        self, result: FitResult, weight_decay: Strength, l1: Strength, **numbers: float
+    ) -> None:
+        if self._board:
+            numbers |= {"loss": result.loss, "gap": result.history[-1].gap, "passes": result.passes}
+            penalties = {"weight_decay": mean_strength(weight_decay), "l1": mean_strength(l1)}
+            log_result(self._board, result.status, numbers, penalties)
+
+    def solve(self, max_iter: int, after_step: Callable[[], Status | None] | None = None) -> Status:
+        """Step until the run ends, its history has `max_iter` reports, or `after_step` stops it."""
 
         def take_step() -> StepReport:
             self.optimizer.step(self.problem)
             assert self.optimizer.report is not None
-            self.history.append(self.optimizer.report)
-            if after_step:
-                after_step()
-            return self.history[-1]
+            self.history.append(report := self.optimizer.report)
+            stop = after_step() if after_step else None
+            return (
+                replace(report, status=stop) if stop and report.status is Status.RUNNING else report
+            )
 
         progress = progress_of(self.optimizer)
         status, first = progress.status, progress.iteration
         # After MAX_PASSES, the budget may now be larger.
         if not self.history or status in (Status.RUNNING, Status.MAX_PASSES):
             status = solve(take_step, first, first + max_iter - len(self.history))
-        last = self.history[-1]
+        return status
+
+    def result(self, status: Status, kept: StepReport) -> FitResult:
+        """`kept` is the report of the parameters that the model holds."""
+        history, oracle = list(self.history), head_of(self.problem)
         converged, tuned = status is Status.CONVERGED, bool(self.problem.tuned)
-        passes, self._spent = last.passes - self._spent, last.passes
-        oracle = head_of(self.problem)
+        passes, self._spent = history[-1].passes - self._spent, history[-1].passes
         kernels = native.chosen if oracle and native.takes(oracle.head.like) else "torch"
-        result = FitResult(converged, status, last.loss, passes, self.history, tuned, kernels)
-        attach_notes(result, self._notes(status, kernels))
+        notes = self._notes(status, kernels)
+        if status in ASKED_FOR:
+            history[-1], notes["Evidence"] = replace(history[-1], status=status), ""
+        if kept is not self.history[-1]:
+            notes["Evidence"] = f"The model holds the parameters of iteration {kept.iteration}."
+        result = FitResult(converged, status, kept.loss, passes, history, tuned, kernels)
+        attach_notes(result, notes)
         attach_optimum(result, self._optimum(result.loss))
         return result
 

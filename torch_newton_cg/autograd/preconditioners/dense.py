@@ -32,6 +32,7 @@ class DenseInverse:
     trust: float
     root: Tensor  # M^-1 = root @ root', in float64 on the CPU.
     is_resolved: bool = False
+    made_by = "Dense"
 
     def operator(self, shift: Tensor) -> Operator:
         root = self.root.cpu()

@@ -26,6 +26,7 @@ LEAST_SHARE = 1e-4  # Of a column's square, that the other columns must leave un
 class KroneckerInverse:
     """`layers` holds `(weight, bias, inverse of inputs, inverse of outputs)` for each layer."""
 
+    made_by = "Kronecker"
     cost: float
     trust: float
     sizes: list[int]

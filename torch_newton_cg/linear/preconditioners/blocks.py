@@ -44,6 +44,7 @@ TRUST = 0.1  # See `Inverse.trust`. With no penalty it is lower, since jitter ma
 @dataclass(frozen=True, kw_only=True)
 class BlockInverse(CentredInverse):
     factors: Tensor  # (K, d, d), or (1, d, d) for outputs that share their Hessian.
+    made_by = "Blocks"
 
     def solve_centred(self, residual: Tensor) -> Tensor:
         # Two triangular solves, since `cholesky_solve` copies the factors on every call.

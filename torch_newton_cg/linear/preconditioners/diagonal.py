@@ -33,6 +33,10 @@ class DiagonalInverse(CentredInverse):
     age: float = 0.0  # Rows of Hessian products that the basis had served before this build.
 
     @property
+    def made_by(self) -> str:
+        return "Diagonal" if self.basis is None else "Eigenbasis"
+
+    @property
     def mixes_features(self) -> bool:
         return self.basis is not None
 

@@ -19,6 +19,14 @@ def size_from_variance(
     return (2 * variance / accuracy + 4 * kappa / 3) / accuracy * math.log(dimensions / delta)
 
 
+def accuracy_of_size(
+    variance: float, kappa: float, size: int, dimensions: int, delta: float
+) -> float:
+    """The inverse of `size_from_variance`."""
+    rows, linear = size / math.log(dimensions / delta), 2 * kappa / 3
+    return (linear + math.sqrt(linear * linear + 2 * variance * rows)) / rows
+
+
 def whole_rows(size: float, total: int) -> int:
     """`size` rounded up, at least 1 and at most `total`."""
     return max(1, math.ceil(size)) if size < total else total

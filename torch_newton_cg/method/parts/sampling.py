@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -11,7 +12,7 @@ from ...core.protocols import Gradient, Sample
 from ...core.vectors import norm
 from ..abilities import Inexact, KnownRows
 from ..iterate import Iterate
-from ..numerics.bernstein import size_from_bound, size_from_variance, whole_rows
+from ..numerics.bernstein import accuracy_of_size, size_from_bound, size_from_variance, whole_rows
 from ..numerics.draws import GrowingSample, uniform_sample
 from ..state import SampleSizes
 from .sample_sizes import outlier_size
@@ -107,9 +108,10 @@ class BernsteinGradient:
             rounds += 1
             size = size_from_bound(kappa, gamma, at.x.numel() + 1, self.delta)
             gradient = _grow(at, sample, gradient, whole_rows(size, at.size))
+            required = relative_error * norm(at.slope(gradient))
             # All rows give the exact gradient, which may be zero and pass no test.
-            if gradient.size == at.size or gamma <= relative_error * norm(at.slope(gradient)):
-                return replace(gradient, rounds=rounds)
+            if gradient.size == at.size or gamma <= required:
+                return _after_loop(at, gradient, rounds, required, gamma, size)
             gamma *= self.shrink
 
 
@@ -139,20 +141,41 @@ class VarianceGradient:
         if min(at.size, affordable) < max(last.gradient_size, 1):
             raise BudgetSpent  # A smaller sample than the last one would undo its progress.
         wanted: float = max(SMALLEST_PILOT, PILOT_ROWS_PER_PARAMETER * n, last.gradient_size)
-        sample, gradient, rounds = GrowingSample(at.size, at.rng), None, 0
+        sample, gradient, rounds, asked = GrowingSample(at.size, at.rng), None, 0, math.inf
         while True:
             rounds += 1
             if wanted > LARGEST_GRADIENT_SHARE * at.size and at.size <= affordable:
-                return replace(at.gradient(at.all_rows), rounds=rounds)
+                return self._on_all_rows(at, relative_error, rounds, asked)
             gradient = _grow(at, sample, gradient, int(min(wanted, at.size, affordable)))
             kappa = self.kappa or at.point.kappa_g(tight=False)
             accuracy = relative_error * norm(at.slope(gradient))
             delta = self.delta / 2**rounds
-            needed = size_from_variance(gradient.mean_square, kappa, accuracy, n + 1, delta)
-            needed = min(needed, max(last.sufficient_size, outlier_size(gradient, kappa)))
+            asked = size_from_variance(gradient.mean_square, kappa, accuracy, n + 1, delta)
+            needed = min(asked, max(last.sufficient_size, outlier_size(gradient, kappa)))
             if gradient.size >= min(needed, at.size, affordable - 1):
-                return replace(gradient, rounds=rounds)
+                gamma = accuracy_of_size(gradient.mean_square, kappa, gradient.size, n + 1, delta)
+                return _after_loop(at, gradient, rounds, accuracy, gamma, asked)
             wanted = max(1.1 * needed + 1, 1.25 * gradient.size)
+
+    def _on_all_rows(
+        self, at: Iterate, relative_error: float, rounds: int, asked: float
+    ) -> Gradient:
+        """If no sample has measured the variance, the report has the size for its bound."""
+        gradient = at.gradient(at.all_rows)
+        accuracy = relative_error * norm(at.slope(gradient))
+        if rounds == 1 and (self.kappa or isinstance(at.point, KnownRows)):
+            kappa = self.kappa or at.point.kappa_g(tight=False)
+            asked = size_from_bound(kappa, accuracy, at.x.numel() + 1, self.delta)
+        return _after_loop(at, gradient, rounds, accuracy, 0.0, asked)
+
+
+def _after_loop(
+    at: Iterate, gradient: Gradient, rounds: int, required: float, gamma: float, size: float
+) -> Gradient:
+    accuracy = 0.0 if gradient.size == at.size else gamma
+    return replace(
+        gradient, rounds=rounds, required_accuracy=required, accuracy=accuracy, required_size=size
+    )
 
 
 def _grow(at: Iterate, sample: GrowingSample, gradient: Gradient | None, size: int) -> Gradient:

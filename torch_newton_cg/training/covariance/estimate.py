@@ -29,7 +29,9 @@ from .of_heads import HeadInformation
 MOST_PARAMETERS = 4096
 # A parameter takes part in a null direction if it has this share of the largest entry.
 INVOLVED_SHARE = 1e-3
-IGNORED_SHARE = 1e-12  # A bias whose curvature is below this share of the loss has only round-off.
+# Curvature is only round-off below this share: for a bias, of the loss, and in autograd's products,
+# of the Hessian's diagonal.
+ROUND_OFF_SHARE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -130,11 +132,10 @@ class Optimum:
 
         whitening = on(free)
         is_bias = self.parameters.spread(p.ndim <= 1 for p in self.parameters.tensors).to(x.device)
-        is_ignored = (is_bias > 0) & (whitening.diagonal <= IGNORED_SHARE * abs(self.loss))
+        is_ignored = (is_bias > 0) & (whitening.diagonal <= ROUND_OFF_SHARE * abs(self.loss))
         if (free & is_ignored).any() and (free & ~is_ignored).any():
             whitening = on(free := free & ~is_ignored)
-        self._check_regular(whitening, free)
-        basis = whitening.basis
+        basis = self._regular_basis(whitening, free)
         if (
             not self.head
             and torch.linalg.cholesky_ex(hessian.dense(basis) + basis.T * penalty.l2 @ basis).info
@@ -145,20 +146,30 @@ class Optimum:
             )
         return basis, free
 
-    def _check_regular(self, whitening: Whitening, free: Tensor) -> None:
-        null = whitening.null.abs() * whitening.diagonal.sqrt()[:, None]
+    def _regular_basis(self, whitening: Whitening, free: Tensor) -> Tensor:
+        """Softmax is flat along the mean of its biases, which is taken out. Other such directions
+        are an error."""
+        basis, null = whitening.basis, whitening.null
+        if not self.head:
+            is_flat = ROUND_OFF_SHARE * (whitening.diagonal @ basis.square()) > 1
+            basis, null = basis[:, ~is_flat], torch.cat([null, basis[:, is_flat]], 1)
+        effects = null.abs() * whitening.diagonal.sqrt()[:, None]
         involved = free & (whitening.diagonal == 0)
         if null.numel():
-            involved |= (null > INVOLVED_SHARE * null.amax(0)).any(1)
-        if involved.any():
-            name_of = {p: name for name, p in self.names.items()}
-            entries = self.parameters.stored_at(involved.nonzero()[:, 0].tolist())
-            names = names_of(entries, {name_of[p]: p for p in self.parameters.tensors})
-            raise ValueError(
-                "The Hessian is singular, so there is no covariance. These are collinear, or have "
-                f"no curvature: {listed(names)}. Drop a column, as with one level of each "
-                "category, or set weight_decay."
-            )
+            involved |= (effects > INVOLVED_SHARE * effects.amax(0)).any(1)
+        if not involved.any():
+            return basis
+        name_of = {p: name for name, p in self.names.items()}
+        entries = self.parameters.stored_at(involved.nonzero()[:, 0].tolist())
+        names = names_of(entries, {name_of[p]: p for p in self.parameters.tensors})
+        if null.numel() and all(name.endswith("bias") for name in names):
+            flat = torch.linalg.qr(null * involved[:, None]).Q
+            return basis - flat @ (flat.T @ basis)
+        raise ValueError(
+            "The Hessian is singular, so there is no covariance. These are collinear, or have no "
+            f"curvature: {listed(names)}. Drop a column, as with one level of each category, or "
+            "set weight_decay."
+        )
 
     def _between_rows(self, information: Information, basis: Tensor) -> Tensor:
         """The middle of the sandwich. A row of weight w counts as w rows."""

@@ -1,0 +1,1 @@
+"""Held-out data: its loss, its metric, and stopping by them."""

@@ -1,0 +1,180 @@
+"""The loss and the metric on validation data, in eval mode."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import io
+import math
+import tempfile
+import weakref
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...core.errors import BadData
+from ...data.batch import Batch, map_tensors, numbered, tensors_in
+from ...data.rows import TensorRows
+from ...optimizer.objectives import plain_settings
+from ...optimizer.problem import FiniteSum, chunks_of, task_of, without_side_effects
+from ...tracing.frozen import in_eval_mode
+from ...tracing.row_losses import mean_loss
+from ...tracing.script import Script, record
+from ...tracing.tape import Call, Tape
+from ...tracing.task import DEFAULT_BATCH, with_offsets
+from ..run import Run
+from .metrics import CLASSIFYING, checked_metric
+
+# Where nobody has chosen a batch size, a batch has at most so many rows and outputs.
+MOST_ROWS, MOST_OUTPUTS = 2048, 2**22
+
+Forward = Callable[[], Any]
+
+
+class Measured(NamedTuple):
+    loss: float
+    score: float  # The metric, or without one the negative loss.
+
+
+def held_out_for(run: Run, data: Any, offset: Any, metric: Any) -> HeldOut | None:
+    if (offset is not None) != (data is not None and task_of(run.problem).offsets is not None):
+        raise ValueError("Give validation_offset if, and only if, you give validation and offset.")
+    if data is None and metric is not None:
+        raise ValueError("metric is measured on held-out data, so it needs validation.")
+    return None if data is None else HeldOut(run, data, offset, metric)
+
+
+class HeldOut:
+    """Construction measures the loss once, so that wrong data fails before anything is fitted.
+
+    Where training runs a frozen backbone only once for each row, so does this.
+    """
+
+    def __init__(self, run: Run, data: Any, offset: Any, metric: Any) -> None:
+        self.metric, self.parameters = checked_metric(metric), run.parameters.tensors
+        own = task_of(run.problem)
+        options = {"offset": offset, "process_group": run.ranks.group, **run.reading_options}
+        self.task = task_of(FiniteSum(run.given, own.loss_fn, data, **options))
+        self._recorded: list[tuple[Batch, Forward]] | None = None
+        with self._evaluating(), run.ranks.together():
+            self.task = self.task.with_feed(self.parameters[0])
+        run.fingerprint()  # It chooses the path, and gives all ranks the same model.
+        chunks = chunks_of(run.problem)
+        with self._evaluating(), run.ranks.together():
+            self.batch_size = self.task.batch_size or self._fitting_rows()
+            if chunks and chunks.couples_rows and isinstance(self.task.rows, TensorRows):
+                self.batch_size = chunks.chunk_rows if run.ranks.count > 1 else len(self.task.rows)
+            if chunks is None or chunks.scripts is not None:
+                self._recorded = self._record()
+        self.measure(is_trial=True)
+
+    def measure(self, is_trial: bool = False) -> Measured:
+        """A trial checks the data. It does not call a function of the user's."""
+        task, ranks, parts, total, mass = self.task, self.task.shard.ranks, [], 0.0, 0.0
+        with self._evaluating(), ranks.together():
+            for start, batch, output in self._outputs():
+                span, calls = slice(start, start + batch.size), list[Call]()
+                output = with_offsets(output, None if task.offsets is None else task.offsets[span])
+                weights = None if task.weights is None else task.weights[span]
+                # The loss may change its arguments in place.
+                given, target = map_tensors(Tensor.clone, (output, batch.target))
+                if is_trial:
+                    own = map_tensors(Tensor.clone, (output, batch.target))
+                    task.checked_loss(own[0], replace(batch, target=own[1]), lambda _: None, start)
+                with Tape(calls.append, CLASSIFYING):
+                    count, loss = mean_loss(task.loss_fn, given, target, batch.size, weights, calls)
+                total, mass = total + (count * float(loss) if count else 0.0), mass + count
+                if self.metric:
+                    own_calls = calls if weights is None else calls[:1]
+                    parts.append(self.metric.part(output, batch.target, batch.size, own_calls))
+            if is_trial and not math.isfinite(total) and (error := task.non_finite_row()):
+                raise error
+        total, mass = ranks.total(total, mass)
+        if not mass:
+            raise ValueError("No row of the validation data counts: every label is ignored.")
+        if self.metric is None or is_trial:
+            return Measured(total / mass, -total / mass)
+        parts = [part for own_parts in ranks.gather(parts) for part in own_parts]
+        with without_side_effects(task.model, self.parameters[0].device), ranks.together():
+            score = self.metric.score(parts)
+        return Measured(total / mass, ranks.gather(score)[0])
+
+    def curves(self, measured: Measured) -> dict[str, float]:
+        return {"loss": measured.loss} | ({self.metric.name: measured.score} if self.metric else {})
+
+    def _outputs(self) -> Iterator[tuple[int, Batch, Any]]:
+        task, start = self.task, 0
+        if self._recorded is None:
+            for start, batch in numbered(map(task.fed, task.rows.read(None, self.batch_size))):
+                yield start, batch, task.output(batch)
+            return
+        for batch, forward in self._recorded:
+            yield start, batch, forward()
+            start += batch.size
+
+    def _record(self) -> list[tuple[Batch, Forward]] | None:
+        """The calls that follow the frozen part. Its features go to disk beyond the budget."""
+        task, recorded, held, shelf = self.task, [], 0, _Shelf()
+        frozen = [p for p in task.model.parameters() if not p.requires_grad]
+        for batch in map(task.fed, task.rows.read(None, self.batch_size)):
+            forward = functools.partial(task.output, batch)
+            if not (script := record(forward, self.parameters, frozen, always=True)):
+                return None
+            fits = (held := held + script.nbytes) <= task.memory_budget
+            if not (fits or frozen):
+                return None
+            recorded.append((replace(batch, inputs=()), script.run if fits else shelf.put(script)))
+        return recorded
+
+    def _fitting_rows(self) -> int:
+        if not len(self.task.rows):
+            return 1
+        first = self.task.first_rows[0]
+        outputs = sum(t.numel() for t in tensors_in(self.task.output(self.task.fed(first))))
+        is_one_layer = sum(p.ndim > 1 for p in self.task.model.parameters()) <= 1
+        most = MOST_ROWS if is_one_layer else DEFAULT_BATCH
+        return max(min(MOST_OUTPUTS * first.size // max(outputs, 1), most), 2)
+
+    @contextlib.contextmanager
+    def _evaluating(self) -> Iterator[None]:
+        """It leaves the random generators alone, so that a fit is the same with it as without."""
+        model, device = self.task.model, self.parameters[0].device
+        training = [module for module in model.modules() if module.training]
+        try:
+            with (
+                plain_settings(device),
+                in_eval_mode(training),
+                without_side_effects(model, device),
+            ):
+                yield
+        except BadData as error:
+            if error.row is not None and self.task.places is not None:
+                error = type(error)(error.problem, int(self.task.places[error.row]))
+            raise type(error)(f"In the validation data: {error}") from None
+
+
+class _Shelf:
+    """Keeps the constants of scripts in a nameless file."""
+
+    @functools.cached_property
+    def file(self) -> Any:
+        file = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, file.close)
+        return file
+
+    def put(self, script: Script) -> Forward:
+        torch.save(script.constants, buffer := io.BytesIO())
+        start, size = self.file.seek(0, io.SEEK_END), self.file.write(buffer.getvalue())
+        for constant in script.constants:
+            if constant.layout == torch.strided:  # The script knows a tensor only by its id.
+                constant.data = constant.new_empty(0)
+
+        def forward() -> Any:
+            self.file.seek(start)
+            values = torch.load(io.BytesIO(self.file.read(size)), weights_only=True)
+            return script.run(dict(zip(map(id, script.constants), values, strict=True)))
+
+        return forward
