@@ -1,6 +1,6 @@
 """Further measurements on convex heads.
 
-python -m benchmarks.heads --data-dir data one_pass ablation sweep limit
+python -m benchmarks.heads --data-dir data one_pass ablation sweep validation limit
 """
 
 from __future__ import annotations
@@ -117,6 +117,17 @@ def sweep(data_dir: Path) -> None:
     print(f"newton-cg: {total:.1f} s, {total / seconds:.1f}x")
 
 
+def validation(data_dir: Path) -> None:
+    """pixels with its 10,000 test rows as `validation`, over the time without, in turns."""
+    pixels, times = workloads.pixels(data_dir), ([], [])
+    held_out = workloads.fashion_mnist(data_dir, "t10k")
+    options = {}, {"validation": held_out, "metric": "accuracy", "patience": 100}
+    for seed in range(15):
+        for own, given in zip(times, options, strict=True):
+            own.append(ours(pixels, seed=seed, **given).seconds)
+    print(f"{statistics.median(b / a for a, b in zip(*times, strict=True)):.3f}")
+
+
 def limit(data_dir: Path) -> None:
     """Our time on pixels over the time to read its features once for each pass that we make."""
     pixels = workloads.pixels(data_dir)
@@ -130,4 +141,4 @@ def limit(data_dir: Path) -> None:
 
 if __name__ == "__main__":
     warm_up()
-    run_chosen(one_pass, ablation, sweep, limit)
+    run_chosen(one_pass, ablation, sweep, validation, limit)

@@ -105,21 +105,16 @@ def probe(
         train,
         weight_decays=torch.logspace(-2, -5, penalties),
         validation=held_out,
+        metric="accuracy",
         tol=tol,
         log_dir=Path(log_dir) / time.strftime("%Y%m%d-%H%M%S"),
     )
 
-    for decay, loss, result in zip(
-        path.weight_decays, path.validation_losses, path.results, strict=True
+    for decay, loss, accuracy in zip(
+        path.weight_decays, path.validation_losses, path.validation_scores, strict=True
     ):
-        print(f"weight_decay {decay:.1e}: held-out loss {loss:.4f}, {result.passes:.0f} passes")
-    correct = 0
-    with torch.no_grad():
-        for batch in held_out:
-            labels = batch.pop("labels") if collate else batch[1]
-            logits = model(**batch) if collate else model(batch[0])
-            correct += int((logits.argmax(1) == labels).sum())
-    print(f"best {path.best_weight_decay:.1e}: held-out accuracy {correct / sizes[1]:.2%}")
+        print(f"weight_decay {decay:.1e}: held-out loss {loss:.4f}, accuracy {accuracy:.2%}")
+    print(f"best {path.best_weight_decay:.1e}: held-out accuracy {max(path.validation_scores):.2%}")
 
 
 if __name__ == "__main__":

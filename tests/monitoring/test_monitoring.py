@@ -120,7 +120,6 @@ def accuracy_loop(folder, **options):
     names = "gamma", "t_eta_g", "size_asked", "size_drawn"
     rows = list(zip(*(curve(folder, f"accuracy_loop/{n}").values() for n in names), strict=True))
     assert rows[0][-1] < rows[-1][-1] == 100_000
-    assert rows[-1][0] == 0
     return [row for row in rows if row[-1] < 100_000]
 
 

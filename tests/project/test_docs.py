@@ -1,6 +1,7 @@
 """The Python samples of the manual run, and its links lead somewhere."""
 
 import re
+import warnings
 from pathlib import Path
 
 import pytest
@@ -19,6 +20,21 @@ SAMPLES = {
     for page in PAGES
     for number, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text(), re.S))
 }
+TUTORIAL = [SAMPLES.pop(name) for name in list(SAMPLES) if name.startswith("tutorial.md")]
+
+
+def test_the_tutorial_runs_as_one_program_and_prints_what_it_says(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        exec(code := "\n".join(TUTORIAL), {})
+    printed = capsys.readouterr().out
+    for name, promised in re.findall(r'"(\w+): .*# About (\d+)%', code):
+        assert float(re.search(rf"{name}: (.*)%", printed)[1]) == pytest.approx(
+            int(promised), abs=1.5
+        )
+    assert "largest weight: 2.0" in printed
+    assert {path.name for path in tmp_path.glob("runs/*")} == {"network", "head", "path"}
 
 
 @pytest.mark.parametrize("name", SAMPLES)
@@ -40,7 +56,7 @@ def test_links_resolve(page):
         assert target.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[.`]", "", h).lower().replace(" ", "-") for h in headings]
 
 
 def test_the_api_page_is_made_from_todays_docstrings():

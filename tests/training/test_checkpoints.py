@@ -169,5 +169,5 @@ def test_the_history_is_saved_as_one_tensor_and_comes_back_whole(tmp_path):
         return fit(nn.Linear(2, 1), nn.MSELoss(), data, checkpoint=tmp_path / "fit.pt")
 
     history = fitted().history
-    assert torch.load(tmp_path / "fit.pt")["content"]["history"].shape == (len(history), 15)
+    assert torch.load(tmp_path / "fit.pt")["content"]["history"].shape == (len(history), 20)
     assert repr(fitted().history) == repr(history)

@@ -157,6 +157,12 @@ def test_padded_tokens_do_not_count():
     assert last.validation_loss == pytest.approx(F.cross_entropy(model(X), Y).item())
 
 
+def test_validation_data_of_other_dtypes_is_converted():
+    other = X[200:].double().numpy(), Y[200:].double().numpy()
+    found, expected = (fitted(head(), validation=data).history for data in (other, HELD_OUT))
+    assert found == expected
+
+
 def test_offsets_go_with_their_rows():
     model, options = head(), {"offset": X[:200, :7], "validation_offset": X[200:, :7]}
     last = fitted(model, batch_size=64, **options).history[-1]

@@ -79,7 +79,7 @@ class StepReport:
         accuracy_rounds: Rounds of the gradient-accuracy loop.
         passes: Rows used so far by every value, gradient and Hessian product, over N.
         status: Where the run stands.
-        gradient_accuracy: The paper's gamma, a bound on the gradient's error. 0 if it is exact.
+        gradient_accuracy: The paper's gamma, a bound on the gradient's error.
         required_accuracy: `t eta |g|`, down to which the accuracy loop tightens gamma.
         required_sample_size: The rows that Bernstein's bound asked for. 0 if no loop ran.
     """

@@ -95,17 +95,14 @@ def fit(
             if resumable:
                 resumable.resume()
             with run.watched(log_dir, progress):
-                result, numbers = _solved(run, max_iter, stopping, resumable)
-                run.log_result(result, decay, lasso, **numbers)
+                status, kept = stopping.keep_best(_solve(run, max_iter, stopping, resumable))
+                result = run.result(status, kept)
+                run.log_result(result, decay, lasso, _validation(kept))
     warn_unless_converged(result)
     return result
 
 
-def _solved(
-    run: Run, max_iter: int, stopping: Stopping, resumable: Resumable | None
-) -> tuple[FitResult, dict[str, float]]:
-    """The result, and the validation numbers of the parameters that the model keeps."""
-
+def _solve(run: Run, max_iter: int, stopping: Stopping, resumable: Resumable | None) -> Status:
     def after_step() -> Status | None:
         stopping.validate()
         if resumable:
@@ -113,7 +110,10 @@ def _solved(
         return stopping.verdict()
 
     has_ended = run.history and run.history[-1].status is not Status.RUNNING
-    status = (None if has_ended else stopping.out_of_patience()) or run.solve(max_iter, after_step)
-    status, kept = stopping.keep_best(status)
-    names = ("validation_loss", "validation_score") if isinstance(kept, ValidatedReport) else ()
-    return run.result(status, kept), {name: getattr(kept, name) for name in names}
+    return (None if has_ended else stopping.out_of_patience()) or run.solve(max_iter, after_step)
+
+
+def _validation(report: StepReport) -> tuple[float, ...]:
+    if isinstance(report, ValidatedReport):
+        return report.validation_loss, report.validation_score
+    return ()

@@ -119,9 +119,7 @@ def fit_path(
 
         scores = {i: np.nan_to_num(own.score, nan=-np.inf) for i, own in measured.items()}
         best = max(order, key=scores.__getitem__) if scores else order[-1]
-        numbers = measured[best]._asdict() if measured else {}
-        numbers = {f"validation_{name}": value for name, value in numbers.items()}
-        run.log_result(results[best], decays[best], lassos[best], **numbers)
+        run.log_result(results[best], decays[best], lassos[best], measured.get(best))
 
     model.load_state_dict(states[best], strict=False)
     if scores:

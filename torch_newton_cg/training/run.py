@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
@@ -160,9 +160,16 @@ class Run:
             log_scalars(self._board, self.history[-1].iteration if step is None else step, scalars)
 
     def log_result(
-        self, result: FitResult, weight_decay: Strength, l1: Strength, **numbers: float
+        self,
+        result: FitResult,
+        weight_decay: Strength,
+        l1: Strength,
+        validation: Sequence[float] | None,
     ) -> None:
+        """`validation` is the loss and the score of the parameters that the model keeps."""
         if self._board:
+            names = "validation_loss", "validation_score"
+            numbers = dict(zip(names, validation or (), strict=False))
             numbers |= {"loss": result.loss, "gap": result.history[-1].gap, "passes": result.passes}
             penalties = {"weight_decay": mean_strength(weight_decay), "l1": mean_strength(l1)}
             log_result(self._board, result.status, numbers, penalties)

@@ -111,7 +111,7 @@ class BernsteinGradient:
             required = relative_error * norm(at.slope(gradient))
             # All rows give the exact gradient, which may be zero and pass no test.
             if gradient.size == at.size or gamma <= required:
-                return _after_loop(at, gradient, rounds, required, gamma, size)
+                return _after_loop(gradient, rounds, required, gamma, size)
             gamma *= self.shrink
 
 
@@ -154,7 +154,7 @@ class VarianceGradient:
             needed = min(asked, max(last.sufficient_size, outlier_size(gradient, kappa)))
             if gradient.size >= min(needed, at.size, affordable - 1):
                 gamma = accuracy_of_size(gradient.mean_square, kappa, gradient.size, n + 1, delta)
-                return _after_loop(at, gradient, rounds, accuracy, gamma, asked)
+                return _after_loop(gradient, rounds, accuracy, gamma, asked)
             wanted = max(1.1 * needed + 1, 1.25 * gradient.size)
 
     def _on_all_rows(
@@ -166,15 +166,14 @@ class VarianceGradient:
         if rounds == 1 and (self.kappa or isinstance(at.point, KnownRows)):
             kappa = self.kappa or at.point.kappa_g(tight=False)
             asked = size_from_bound(kappa, accuracy, at.x.numel() + 1, self.delta)
-        return _after_loop(at, gradient, rounds, accuracy, 0.0, asked)
+        return _after_loop(gradient, rounds, accuracy, 0.0, asked)
 
 
 def _after_loop(
-    at: Iterate, gradient: Gradient, rounds: int, required: float, gamma: float, size: float
+    gradient: Gradient, rounds: int, required: float, gamma: float, size: float
 ) -> Gradient:
-    accuracy = 0.0 if gradient.size == at.size else gamma
     return replace(
-        gradient, rounds=rounds, required_accuracy=required, accuracy=accuracy, required_size=size
+        gradient, rounds=rounds, required_accuracy=required, accuracy=gamma, required_size=size
     )
 
 

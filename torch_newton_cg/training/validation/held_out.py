@@ -16,15 +16,16 @@ import torch
 from torch import Tensor
 
 from ...core.errors import BadData
-from ...data.batch import Batch, map_tensors, numbered, tensors_in
+from ...data.batch import Batch, map_tensors, numbered
+from ...data.feed import Feed
 from ...data.rows import TensorRows
 from ...optimizer.objectives import plain_settings
-from ...optimizer.problem import FiniteSum, chunks_of, task_of, without_side_effects
+from ...optimizer.problem import FiniteSum, chunks_of, head_of, task_of, without_side_effects
 from ...tracing.frozen import in_eval_mode
 from ...tracing.row_losses import mean_loss
 from ...tracing.script import Script, record
 from ...tracing.tape import Call, Tape
-from ...tracing.task import DEFAULT_BATCH, with_offsets
+from ...tracing.task import DEFAULT_BATCH, Task, with_offsets
 from ..run import Run
 from .metrics import CLASSIFYING, checked_metric
 
@@ -58,17 +59,13 @@ class HeldOut:
         own = task_of(run.problem)
         options = {"offset": offset, "process_group": run.ranks.group, **run.reading_options}
         self.task = task_of(FiniteSum(run.given, own.loss_fn, data, **options))
-        self._recorded: list[tuple[Batch, Forward]] | None = None
-        with self._evaluating(), run.ranks.together():
-            self.task = self.task.with_feed(self.parameters[0])
         run.fingerprint()  # It chooses the path, and gives all ranks the same model.
+        self.batch_size = _batch_size(run, self.task)
         chunks = chunks_of(run.problem)
         with self._evaluating(), run.ranks.together():
-            self.batch_size = self.task.batch_size or self._fitting_rows()
-            if chunks and chunks.couples_rows and isinstance(self.task.rows, TensorRows):
-                self.batch_size = chunks.chunk_rows if run.ranks.count > 1 else len(self.task.rows)
-            if chunks is None or chunks.scripts is not None:
-                self._recorded = self._record()
+            self._recorded = self._record() if chunks is None or chunks.scripts else None
+            if self._recorded is None:
+                self.task = self.task.with_feed(self.parameters[0])
         self.measure(is_trial=True)
 
     def measure(self, is_trial: bool = False) -> Measured:
@@ -79,11 +76,10 @@ class HeldOut:
                 span, calls = slice(start, start + batch.size), list[Call]()
                 output = with_offsets(output, None if task.offsets is None else task.offsets[span])
                 weights = None if task.weights is None else task.weights[span]
+                if is_trial:
+                    self._check(output, batch, start)
                 # The loss may change its arguments in place.
                 given, target = map_tensors(Tensor.clone, (output, batch.target))
-                if is_trial:
-                    own = map_tensors(Tensor.clone, (output, batch.target))
-                    task.checked_loss(own[0], replace(batch, target=own[1]), lambda _: None, start)
                 with Tape(calls.append, CLASSIFYING):
                     count, loss = mean_loss(task.loss_fn, given, target, batch.size, weights, calls)
                 total, mass = total + (count * float(loss) if count else 0.0), mass + count
@@ -116,27 +112,33 @@ class HeldOut:
             start += batch.size
 
     def _record(self) -> list[tuple[Batch, Forward]] | None:
+        self.task = replace(self.task, feed=Feed(self.parameters[0].detach()))
+        try:
+            return self._scripts()
+        except (RuntimeError, TypeError):  # The batches may need converting.
+            self.task = self.task.with_feed(self.parameters[0])
+            return self._scripts()
+
+    def _scripts(self) -> list[tuple[Batch, Forward]] | None:
         """The calls that follow the frozen part. Its features go to disk beyond the budget."""
-        task, recorded, held, shelf = self.task, [], 0, _Shelf()
+        task, held, shelf = self.task, 0, _Shelf()
         frozen = [p for p in task.model.parameters() if not p.requires_grad]
+        recorded: list[tuple[Batch, Forward]] = []
         for batch in map(task.fed, task.rows.read(None, self.batch_size)):
             forward = functools.partial(task.output, batch)
             if not (script := record(forward, self.parameters, frozen, always=True)):
                 return None
+            if not recorded:
+                self._check(script.run(), batch, 0)
             fits = (held := held + script.nbytes) <= task.memory_budget
             if not (fits or frozen):
                 return None
             recorded.append((replace(batch, inputs=()), script.run if fits else shelf.put(script)))
         return recorded
 
-    def _fitting_rows(self) -> int:
-        if not len(self.task.rows):
-            return 1
-        first = self.task.first_rows[0]
-        outputs = sum(t.numel() for t in tensors_in(self.task.output(self.task.fed(first))))
-        is_one_layer = sum(p.ndim > 1 for p in self.task.model.parameters()) <= 1
-        most = MOST_ROWS if is_one_layer else DEFAULT_BATCH
-        return max(min(MOST_OUTPUTS * first.size // max(outputs, 1), most), 2)
+    def _check(self, output: Any, batch: Batch, first_row: int) -> None:
+        output, target = map_tensors(Tensor.clone, (output, batch.target))
+        self.task.checked_loss(output, replace(batch, target=target), lambda _: None, first_row)
 
     @contextlib.contextmanager
     def _evaluating(self) -> Iterator[None]:
@@ -154,6 +156,18 @@ class HeldOut:
             if error.row is not None and self.task.places is not None:
                 error = type(error)(error.problem, int(self.task.places[error.row]))
             raise type(error)(f"In the validation data: {error}") from None
+
+
+def _batch_size(run: Run, task: Task) -> int:
+    chunks, oracle = chunks_of(run.problem), head_of(run.problem)
+    if chunks and chunks.couples_rows and isinstance(task.rows, TensorRows):
+        return max(len(task.rows), 1)
+    if size := task.batch_size or (chunks and chunks.chunk_rows):
+        return size
+    assert oracle is not None
+    outputs = oracle.head.outputs * oracle.size / len(run.problem)
+    has_backbone = any(not p.requires_grad and p.ndim > 1 for p in task.model.parameters())
+    return int(max(min(MOST_OUTPUTS / outputs, DEFAULT_BATCH if has_backbone else MOST_ROWS), 2))
 
 
 class _Shelf:
