@@ -47,7 +47,7 @@ def test_the_backbone_runs_once_for_each_row(budget):
         weight_decays=[1, 0.1],
         validation=(PROBLEM.x[:50], PROBLEM.y[:50]),
     )
-    assert sum(rows) == 450 + 16  # The first rows run again, in two halves.
+    assert sum(rows) == 450
 
 
 def test_a_torchvision_model():

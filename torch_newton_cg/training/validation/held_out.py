@@ -30,7 +30,7 @@ from ..run import Run
 from .metrics import CLASSIFYING, checked_metric
 
 # Where nobody has chosen a batch size, a batch has at most so many rows and outputs.
-MOST_ROWS, MOST_OUTPUTS = 2048, 2**22
+MOST_ROWS, MOST_OUTPUTS = 4096, 2**22
 
 Forward = Callable[[], Any]
 
@@ -108,7 +108,9 @@ class HeldOut:
                 yield start, batch, task.output(batch)
             return
         for batch, forward in self._recorded:
-            yield start, batch, forward()
+            with Tape(lambda _: None, (), uses_kernels=True):
+                output = forward()
+            yield start, batch, output
             start += batch.size
 
     def _record(self) -> list[tuple[Batch, Forward]] | None:
