@@ -147,6 +147,9 @@ def test_a_users_numbers_join_the_run_at_its_step(tmp_path):
     with pytest.raises(TypeError, match=r"errors has shape \(2,\)"):
         hook.log(errors=torch.ones(2))
     hook.close()
+    hook.log(late=1)
+    hook.close()
+    assert curve(tmp_path, "user/late") == {24: 1}
     assert curve(tmp_path, "user/accuracy") == {8: 0.25, 24: 0.5}
     assert curve(tmp_path, "progress/loss") == curve(tmp_path, "result/loss") == {24: 2}
     assert curve(tmp_path, "validation/loss") == {24: 3}

@@ -178,6 +178,26 @@ def test_a_separating_column_diverges_only_where_no_bound_stops_it(bounds, statu
     assert bounds[1] is None or model.weight[0, 2] == bounds[1]
 
 
+def test_pinning_a_class_costs_softmax_few_passes():
+    problem, pinned = make_problem("multiclass", rows=1500, width=20), torch.full((4, 1), math.inf)
+    pinned[0] = 0
+    bounds = {"weight": (-pinned, pinned), "bias": (-pinned[:, 0], pinned[:, 0])}
+    free, held = (
+        fit(nn.Linear(20, 4), F.cross_entropy, problem.data, bounds=b) for b in (None, bounds)
+    )
+    assert held.loss == pytest.approx(free.loss, rel=1e-5)
+    assert held.passes < 3 * free.passes
+
+
+def test_bounds_can_keep_a_loss_within_its_domain():
+    groups = torch.arange(400) % 4
+    y = (torch.rand(400) < torch.tensor([0, 0.3, 0.6, 1])[groups]).float()
+    model, data = nn.Linear(4, 1, bias=False), (F.one_hot(groups).float(), y[:, None])
+    assert fit(model, nn.BCELoss(), data, bounds=(0.01, 0.99)).converged
+    expected = y.view(-1, 4).mean(0).clamp(0.01, 0.99)
+    torch.testing.assert_close(model.weight[0], expected, atol=2e-3, rtol=0)
+
+
 def test_a_sweep_keeps_every_fit_within_the_bounds():
     shared = {"bounds": (0, 0.4), "toward": {"weight": torch.rand(4, 8)}}
     decays = torch.logspace(0, -2, 6).tolist()

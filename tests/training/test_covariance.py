@@ -75,6 +75,7 @@ def test_conditional_logit(bias, tuned):
     [
         lambda terms, events: (terms * events).mean(),
         lambda terms, events: terms @ events / events.sum(),
+        lambda terms, events: (terms * events).sum() / (events.sum() + 1e-3),
         lambda terms, events: -(-terms[events > 0]).mean(),
     ],
 )
@@ -107,6 +108,38 @@ def test_a_curve_has_the_covariance_of_curve_fit(loss_fn):
     y = 2 * np.exp(-0.7 * t) + 1e-3 * np.sin(40 * t)
     expected = scipy.optimize.curve_fit(lambda t, a, b: a * np.exp(-b * t), t, y)[1]
     np.testing.assert_allclose(fitted(Decay(), loss_fn, (t, y)).covariance(), expected, rtol=1e-3)
+
+
+@EITHER_PATH
+@pytest.mark.parametrize("unit", [1e-8, 1e8])
+def test_the_units_of_the_targets_do_not_matter(unit, tuned):
+    result = fitted(nn.Linear(3, 1), F.mse_loss, (X, unit * COUNTS[:, None]), tuned=tuned)
+    assert_agrees(result.covariance(), sm.OLS(unit * COUNTS, DESIGN).fit().cov_params())
+
+
+@EITHER_PATH
+@pytest.mark.parametrize(
+    "loss_fn",
+    [
+        lambda z, y: BCE(z[y >= 0], y[y >= 0]),
+        lambda z, y: F.binary_cross_entropy(z[y >= 0].sigmoid(), y[y >= 0]),
+        lambda z, y: ((F.softplus(z) - y * z) * (y >= 0)).sum() / (y >= 0).sum(),
+    ],
+)
+def test_masked_labels_do_not_count(loss_fn, tuned):
+    y = np.where(kept := np.arange(600) % 4 == 0, BITS, -1)
+    result = fitted(nn.Linear(3, 1), loss_fn, (X, y[:, None]), tuned=tuned)
+    assert_agrees(result.covariance(), sm.Logit(y[kept], DESIGN[kept]).fit(**NEWTON).cov_params())
+
+
+def test_a_root_of_a_mean_and_changed_data_draw_warnings():
+    result = fitted(nn.Linear(3, 1), lambda z, y: F.mse_loss(z, y).sqrt(), (X, COUNTS[:, None]))
+    with pytest.warns(UserWarning, match="cannot confirm"):
+        result.covariance()
+    result = logit((x := X.copy(), BITS[:, None]))
+    x *= 2
+    with pytest.warns(UserWarning, match="has changed since"):
+        result.covariance()
 
 
 def test_the_order_is_the_models():

@@ -163,6 +163,43 @@ def test_validation_data_of_other_dtypes_is_converted():
     assert found == expected
 
 
+@pytest.mark.parametrize(
+    "loss_fn",
+    [
+        lambda z, y: F.mse_loss(z[~y.isnan()], y[~y.isnan()]),
+        lambda z, y: ((z - y.nan_to_num()).square() * ~y.isnan()).sum() / (~y.isnan()).sum(),
+    ],
+)
+def test_a_masked_loss_is_a_mean_over_the_labels_that_count(loss_fn):
+    y = X[:, :7].masked_fill(torch.rand(900, 7) < torch.linspace(0, 1.2, 900)[:, None], math.nan)
+    model, options = head(), {"validation": (X[200:], 2 * y[200:]), "batch_size": 64}
+    result = fitted(model, loss_fn, (X[:200], y[:200]), weight_decay=0.1, **options)
+    assert result.tuned
+    expected = loss_fn(model(X[200:]), 2 * y[200:]).item()
+    assert result.history[-1].validation_loss == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "loss_fn",
+    [
+        lambda z, y: F.cross_entropy(z, y) + F.cross_entropy(z, torch.ones_like(z) / 70),
+        lambda z, y: F.binary_cross_entropy_with_logits(z, F.one_hot(y, 7).to(z)),
+        lambda z, y: -z.log_softmax(1).gather(1, y[:, None]).mean(),
+    ],
+)
+def test_accuracy_is_that_of_the_labels(loss_fn):
+    last = fitted(model := head(), loss_fn, metric="accuracy", weight_decay=0.1).history[-1]
+    expected = (model(X[200:]).argmax(1) == Y[200:]).double().mean().item()
+    assert last.validation_score == pytest.approx(expected)
+
+
+def test_patience_that_comes_only_on_a_resume_still_finds_the_best(tmp_path):
+    fitted(whole := head(), patience=100)
+    fitted(head(), checkpoint=tmp_path / "fit.pt")
+    fitted(resumed := head(), checkpoint=tmp_path / "fit.pt", patience=2)
+    assert torch.equal(flat(resumed), flat(whole))
+
+
 def test_offsets_go_with_their_rows():
     model, options = head(), {"offset": X[:200, :7], "validation_offset": X[200:, :7]}
     last = fitted(model, batch_size=64, **options).history[-1]
@@ -187,6 +224,13 @@ BROKEN = X[200:].index_put((torch.tensor(333), torch.tensor(5)), torch.tensor(ma
         (
             {"loss_fn": lambda z, y: z.square().mean(), "metric": "accuracy", "validation": (X, X)},
             "function",
+        ),
+        (
+            {
+                "loss_fn": lambda z, y: sum(F.cross_entropy(t * z, y) for t in (1, 2)),
+                "metric": "top5",
+            },
+            "calls 2",
         ),
         ({"patiense": 3}, r"^fit\(\) got .*'patiense'. Did you mean 'patience'"),
     ],

@@ -117,7 +117,8 @@ class System:
             return masked(self.curvature(vector).addcmul_(shift, vector))
 
         if box := at.penalty.box:
-            model = ByProducts(times, inverse or Tensor.clone, most)
+            restricted = getattr(self.inverse, "restricted", None)
+            model = ByProducts(times, inverse or Tensor.clone, most, restricted)
             problem = Subproblem.of_step(model, at.x, gradient, at.penalty.moves, box)
             return _within_bounds(problem, model, rtol, negligible, tight_rtol)
         return conjugate_gradient(

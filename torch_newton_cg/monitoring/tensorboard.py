@@ -44,6 +44,7 @@ class TensorBoardHook:
     _steps, _has_layout, _has_hparams, _is_driven = 0, False, False, False
     _known: Mapping[str, Any] = {}  # All options so far.
     _early: Mapping[str, float] = {}  # What was logged before the first report gave the step.
+    _closed_at = -1  # A file that is opened later must not replace the steps up to this one.
     _loss = math.nan  # The user's last.
 
     def __init__(self, log: str | os.PathLike[str] | SummaryWriter) -> None:
@@ -95,14 +96,15 @@ class TensorBoardHook:
     def close(self) -> None:
         """Log the last report as the result. Close a writer of this hook's own, or flush yours."""
         self._write_early(0)
-        if self._last and self._status is Status.RUNNING:
+        if self._last and self._status is Status.RUNNING and self._closed_at < self._last.iteration:
             self._conclude(self._result())
         try:
             if self._writer is not None and not self._silent:
                 self._writer.close() if self._folder is not None else self._writer.flush()
         except OSError as error:
             self._give_up(error)
-        self._last = None
+        self._closed_at = self._last.iteration if self._last else 0
+        self._writer = self._writer if self._folder is None else None
 
     def _result(self) -> dict[str, float]:
         assert self._last is not None
@@ -135,7 +137,9 @@ class TensorBoardHook:
             return
         try:
             if self._writer is None:
-                self._writer = EventFile(str(self._folder), first_step=step)
+                self._writer = EventFile(
+                    str(self._folder), first_step=max(step, self._closed_at + 1)
+                )
             for tag, value in scalars.items():
                 self._writer.add_scalar(tag, value, step)
             for tag, text in (texts or {}).items():

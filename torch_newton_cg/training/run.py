@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import fields, replace
@@ -206,7 +207,7 @@ class Run:
             notes["Evidence"] = f"The model holds the parameters of iteration {kept.iteration}."
         result = FitResult(converged, status, kept.loss, passes, history, tuned, kernels)
         attach_notes(result, notes)
-        attach_optimum(result, self._optimum(result.loss))
+        attach_optimum(result, self._optimum(math.nan if kept.loss_is_estimate else kept.loss))
         return result
 
     def _notes(self, status: Status, kernels: str) -> dict[str, str]:

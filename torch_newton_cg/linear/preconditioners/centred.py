@@ -111,6 +111,25 @@ class CentredInverse:
 
         return solve
 
+    def restricted(self, solve: Operator, free: Tensor) -> Operator:
+        """`solve` for the entries in the mask, with the others held still.
+
+        Where softmax has a held class, the others' mean is not flat: raising them all is the same
+        as lowering that class. So their summed residual goes to it, and its step comes back.
+        """
+        if not self.shift_invariant:
+            return lambda residual: solve(residual) * free
+        held = self._split(~free)
+
+        def on_free(residual: Tensor) -> Tensor:
+            for part, mask in zip(self._split(residual := residual.clone()), held, strict=True):
+                part -= mask * (part.sum(0) / mask.sum(0).clamp(min=1))
+            for part, mask in zip(self._split(step := solve(residual)), held, strict=True):
+                part -= (mask * part).sum(0) / mask.sum(0).clamp(min=1)
+            return step.mul_(free)
+
+        return on_free
+
     def _split(self, vector: Tensor) -> list[Tensor]:
         if self.centres is None:
             return [vector.view(self.outputs, -1)]

@@ -5,7 +5,9 @@ An entry stops when it reaches a bound, or reaches zero under an L1 penalty.
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -44,8 +46,15 @@ class ByProducts:
 
     is_factored = False
 
-    def __init__(self, matrix: Operator, inverse: Operator, most_products: int) -> None:
-        self.matrix, self.inverse = matrix, inverse
+    def __init__(
+        self,
+        matrix: Operator,
+        inverse: Operator,
+        most_products: int,
+        restricted: Callable[[Operator, Tensor], Operator] | None = None,
+    ) -> None:
+        """`restricted(inverse, free)` may do better on the free entries than masking does."""
+        self.matrix, self.inverse_on = matrix, functools.partial(restricted or _masked, inverse)
         self.products, self.most_products = 0, most_products
 
     def times(self, vector: Tensor) -> Tensor:
@@ -53,7 +62,7 @@ class ByProducts:
         return self.matrix(vector)
 
     def size(self, slope: Tensor) -> float:
-        return math.sqrt(abs(dot(slope, self.inverse(slope))))
+        return math.sqrt(abs(dot(slope, self.inverse_on(slope != 0)(slope))))
 
     def solve(self, free: Tensor, right: Tensor, rtol: float) -> Tensor:
         return conjugate_gradient(
@@ -61,8 +70,12 @@ class ByProducts:
             right,
             rtol=rtol,
             max_iterations=max(self.most_products - self.products, 1),
-            precondition=lambda residual: self.inverse(residual) * free,
+            precondition=self.inverse_on(free),
         ).solution
+
+
+def _masked(inverse: Operator, free: Tensor) -> Operator:
+    return lambda residual: inverse(residual) * free
 
 
 def least_slope(x: Tensor, gradient: Tensor, l1: Tensor, box: Box | None) -> Tensor:

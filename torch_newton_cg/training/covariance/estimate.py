@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -22,16 +23,14 @@ from ...optimizer.objectives import opened
 from ...optimizer.problem import FiniteSum, labels_of, task_of
 from ..explanation import listed, names_of
 from .clusters import cluster_numbers
-from .information import Information, spare_rows
+from .information import ROUND_OFF_SHARE, Information, spare_rows
 from .of_graphs import GraphInformation
 from .of_heads import HeadInformation
 
 MOST_PARAMETERS = 4096
 # A parameter takes part in a null direction if it has this share of the largest entry.
 INVOLVED_SHARE = 1e-3
-# Curvature is only round-off below this share: for a bias, of the loss, and in autograd's products,
-# of the Hessian's diagonal.
-ROUND_OFF_SHARE = 1e-12
+CHANGED_SHARE = 1e-3  # A loss that differs so much from the fit's is another.
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,7 @@ class Optimum:
     names: Mapping[str, Tensor]  # In the model's order.
     x: Tensor
     penalty: Penalty
-    loss: float
+    loss: float  # NaN if the fit has only an estimate.
 
     def standard_errors(self, *request: Any) -> dict[str, Tensor]:
         found = self._covariance(*request)
@@ -117,6 +116,14 @@ class Optimum:
         Those at a bound or at an L1 penalty's zero are left out, as is a bias that has no effect.
         """
         x, penalty = information.x, self.penalty.converted(information.x)
+        if abs((loss := information.loss + penalty.value(x)) - self.loss) > CHANGED_SHARE * abs(
+            loss
+        ):
+            warnings.warn(
+                f"The loss was {self.loss:.6g} in the fit, and is {loss:.6g} now. If the data or "
+                "the model's frozen part has changed since, the covariance is wrong.",
+                stacklevel=2,
+            )
         free = penalty.masked(torch.ones_like(x)) > 0
         if penalty.l1 is not None:
             free &= (x != 0) | (converted(penalty.l1, x) == 0)
@@ -131,8 +138,7 @@ class Optimum:
             return Whitening.of(hessian.dense, penalty.l2, torch.zeros_like(x), entries.to(x))
 
         whitening = on(free)
-        is_bias = self.parameters.spread(p.ndim <= 1 for p in self.parameters.tensors).to(x.device)
-        is_ignored = (is_bias > 0) & (whitening.diagonal <= ROUND_OFF_SHARE * abs(self.loss))
+        is_ignored = information.ignored(whitening.diagonal)
         if (free & is_ignored).any() and (free & ~is_ignored).any():
             whitening = on(free := free & ~is_ignored)
         basis = self._regular_basis(whitening, free)
@@ -162,9 +168,9 @@ class Optimum:
         name_of = {p: name for name, p in self.names.items()}
         entries = self.parameters.stored_at(involved.nonzero()[:, 0].tolist())
         names = names_of(entries, {name_of[p]: p for p in self.parameters.tensors})
-        if null.numel() and all(name.endswith("bias") for name in names):
-            flat = torch.linalg.qr(null * involved[:, None]).Q
-            return basis - flat @ (flat.T @ basis)
+        is_mean = null.shape[1] == 1 and torch.allclose(null[involved], null[involved][0], 1e-3)
+        if is_mean and all(name.endswith("bias") for name in names):
+            return basis - involved[:, None] * basis[involved].mean(0)
         raise ValueError(
             "The Hessian is singular, so there is no covariance. These are collinear, or have no "
             f"curvature: {listed(names)}. Drop a column, as with one level of each category, or "

@@ -12,6 +12,7 @@ from ...method.float64 import PreciseHessian
 
 # A likelihood's squared slopes sum to its curvature, within this factor.
 LIKELIHOOD_FACTOR = 1.5
+ROUND_OFF_SHARE = 1e-12  # A curvature below this share of its terms is only their round-off.
 
 
 class Information(Protocol):
@@ -19,9 +20,13 @@ class Information(Protocol):
 
     x: Tensor
     mass: float  # The number of rows, where one of weight w counts as w rows.
+    loss: float  # The mean.
 
     def hessian(self, unpenalised: Tensor) -> PreciseHessian:
         """Of the mean loss."""
+
+    def ignored(self, diagonal: Tensor) -> Tensor:
+        """A mask of the entries that have no effect on the loss, given the Hessian's diagonal."""
 
     def identified(self, basis: Tensor, free: Tensor, reference: int | None) -> tuple[Tensor, int]:
         """The basis for what the data determines, and the number of such parameters."""

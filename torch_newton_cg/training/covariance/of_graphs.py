@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -18,10 +18,10 @@ from ...autograd.float64 import PreciseGraphs
 from ...autograd.graphs.graph import vector_jacobian
 from ...core.devices import converted
 from ...core.protocols import Meter, Sample
-from ...data.batch import tensors_in
 from ...linear.families import FAMILIES
 from ...method.float64 import PreciseHessian
-from ...tracing.row_losses import mean_loss
+from ...tracing.divisor import divisor
+from ...tracing.row_losses import class_masses, mean_loss
 from ...tracing.tape import METADATA, Call, Tape
 from .information import spare_rows, warn_unless_likelihood
 
@@ -49,10 +49,14 @@ class GraphInformation:
         point = precise.point(self.x)
         assert isinstance(point, AutogradPoint)
         self.chunks, self.ranks, self.rows = point.chunks, point.ranks, Sample(oracle.size)
-        self.mass = point.gradient(self.rows).mass or 0.0
+        gradient = point.gradient(self.rows)
+        self.mass, self.loss = gradient.mass or 0.0, gradient.loss
 
     def hessian(self, unpenalised: Tensor) -> PreciseHessian:
         return self.precise.hessian(self.x, unpenalised)
+
+    def ignored(self, diagonal: Tensor) -> Tensor:
+        return self.chunks.parameters.spread(self.chunks.used) == 0
 
     def identified(self, basis: Tensor, free: Tensor, reference: int | None) -> tuple[Tensor, int]:
         return basis, basis.shape[1]
@@ -87,8 +91,14 @@ class GraphInformation:
             spare = spare_rows(count, free.sum().to(self.x))
             return (squares / curvatures / spare).expand_as(self.x)
         if self.ranks.max(not all(terms.is_known for terms in found)):
-            with contextlib.suppress(ValueError):  # Its rows may have no slopes of their own.
+            try:
                 warn_unless_likelihood(self._slopes_over_curvature(basis))
+            except ValueError:  # Its rows have no slopes of their own.
+                warnings.warn(
+                    "The plain covariance takes the loss for a negative log-likelihood divided by "
+                    "the number of rows. We cannot confirm that it is one.",
+                    stacklevel=2,
+                )
         return torch.full_like(self.x, 1 / count)
 
     def _slopes_over_curvature(self, basis: Tensor) -> float:
@@ -116,30 +126,36 @@ class GraphInformation:
             mass, loss = mean_loss(loss_fn, output, batch.target, batch.size, chunk.weights, calls)
         if not mass:
             return Terms(0.0)
-        if own[-1].result is plain and (terms := _of_family(own[-1], self._weights(chunk), mass)):
+        if own[-1].result is plain and (terms := _of_family(own[-1], chunk, mass)):
             return terms
         if terms := _of_squares(loss, output, self._weights(chunk), mass):
             return terms
         if chunks.couples_rows:
-            return Terms(_divisor(plain, own) or mass)
+            count = divisor(plain, own)
+            return Terms(mass, is_known=False) if count is None else Terms(count)
         return Terms(mass, is_known=False)
 
 
-def _of_family(call: Call, weights: Tensor, mass: float) -> Terms | None:
-    if call.function not in FAMILIES:
-        return None
-    options, family = call.arguments(), FAMILIES[call.function]
-    z, target = options.pop("input").detach(), options.pop("target")
-    if call.function is F.cross_entropy:
+def _of_family(call: Call, chunk: Chunk, mass: float) -> Terms | None:
+    """If the loss ends in one of torch's or ours, which may get only some of the outputs."""
+    if class_masses([call]) is not None:
         return Terms(mass)
-    if z.shape != target.shape or z.shape[:1] != weights.shape:
+    if call.function not in (*FAMILIES, F.binary_cross_entropy):
         return None
-    z, target = (tensor.reshape(len(weights), -1) for tensor in (z, target))
-    if not family.covers(options, target, outputs := z.shape[1]):
+    options, size = call.arguments(), chunk.batch.size
+    z, target = options.pop("input").detach(), options.pop("target")
+    if z.shape != target.shape or (chunk.weights is not None and z.numel() % size):
         return None
-    terms = family.row_loss(options, target, weights, outputs)[0].dispersion(z.T.contiguous())
+    weights = z.new_ones(z.numel())
+    if chunk.weights is not None:
+        weights = converted(chunk.weights, z).repeat_interleave(z.numel() // size)
+    if call.function is F.cross_entropy:
+        return Terms(float(weights.sum()) / z.shape[1])
+    family, terms = FAMILIES.get(call.function), None
+    if family and z.numel() and family.covers(options, column := target.reshape(-1, 1), 1):
+        terms = family.row_loss(options, column, weights, 1)[0].dispersion(z.reshape(1, -1))
     squares, curvatures = (float(term.sum()) for term in terms) if terms else (0.0, 0.0)
-    return Terms(mass * outputs, squares, curvatures)
+    return Terms(float(weights.sum()), squares, curvatures)
 
 
 def _of_squares(loss: Tensor, output: Tensor, weights: Tensor, mass: float) -> Terms | None:
@@ -155,17 +171,3 @@ def _of_squares(loss: Tensor, output: Tensor, weights: Tensor, mass: float) -> T
         return None
     count = float((bends > 0).reshape(len(weights), -1).sum(1).to(weights) @ weights)
     return Terms(count, squares * mass, mass)
-
-
-def _divisor(loss: Tensor, calls: list[Call]) -> int | None:
-    """What the loss divides its last sum by. Cox's may take the rows, or the events."""
-    for call in reversed(calls):
-        for terms in tensors_in(call.args):
-            if terms.requires_grad and terms.numel() > 1:
-                (shares,) = vector_jacobian([loss], [torch.ones_like(loss)], [terms])
-                if shares is None or not shares.any():
-                    continue
-                divisors = shares[shares != 0].abs().reciprocal()
-                whole = divisors[0].round()
-                return int(whole) if torch.allclose(divisors, whole, 1e-6) else None
-    return None

@@ -17,7 +17,7 @@ from ...linear.families.custom import CustomLoss
 from ...linear.float64 import PreciseHead
 from ...linear.oracle import LinearOracle
 from ...method.float64 import PreciseHessian
-from .information import spare_rows, warn_unless_likelihood
+from .information import ROUND_OFF_SHARE, spare_rows, warn_unless_likelihood
 
 
 class HeadInformation:
@@ -29,9 +29,17 @@ class HeadInformation:
             head.loss = replace(head.loss, keeps_signs=True)
         self.oracle, self.mass, self.samples = oracle, oracle.mass, samples
         self.x, self.precise = converted(x, head.like), PreciseHead(head, Meter())
+        self.loss = self.precise.value(self.x)[0]
 
     def hessian(self, unpenalised: Tensor) -> PreciseHessian:
         return self.precise.hessian(self.x, unpenalised)
+
+    def ignored(self, diagonal: Tensor) -> Tensor:
+        """A bias cancels in a difference or a choice, and only round-off is left of its terms."""
+        flat = self.oracle.parameters
+        is_bias = flat.spread(p.ndim <= 1 and p.numel() == self.head.outputs for p in flat.tensors)
+        terms = self.precise.hessian(self.x, self.x == 0).curvature.plain_diagonal()
+        return (is_bias.to(terms.device) > 0) & (diagonal <= ROUND_OFF_SHARE * terms)
 
     def identified(self, basis: Tensor, free: Tensor, reference: int | None) -> tuple[Tensor, int]:
         """Softmax has differences from a class, or from the mean where no zero pins a column."""

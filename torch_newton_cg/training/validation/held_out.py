@@ -21,6 +21,7 @@ from ...data.feed import Feed
 from ...data.rows import TensorRows
 from ...optimizer.objectives import plain_settings
 from ...optimizer.problem import FiniteSum, chunks_of, head_of, task_of, without_side_effects
+from ...tracing.divisor import divisor
 from ...tracing.frozen import in_eval_mode
 from ...tracing.row_losses import mean_loss
 from ...tracing.script import Script, record
@@ -61,7 +62,10 @@ class HeldOut:
         self.task = task_of(FiniteSum(run.given, own.loss_fn, data, **options))
         run.fingerprint()  # It chooses the path, and gives all ranks the same model.
         self.batch_size = _batch_size(run, self.task)
-        chunks = chunks_of(run.problem)
+        chunks, oracle = chunks_of(run.problem), head_of(run.problem)
+        self._has_own_divisor = bool(
+            chunks.couples_rows if chunks else oracle and not oracle.is_named
+        )
         with self._evaluating(), run.ranks.together():
             self._recorded = self._record() if chunks is None or chunks.scripts else None
             if self._recorded is None:
@@ -73,19 +77,16 @@ class HeldOut:
         task, ranks, parts, total, mass = self.task, self.task.shard.ranks, [], 0.0, 0.0
         with self._evaluating(), ranks.together():
             for start, batch, output in self._outputs():
-                span, calls = slice(start, start + batch.size), list[Call]()
+                span = slice(start, start + batch.size)
                 output = with_offsets(output, None if task.offsets is None else task.offsets[span])
-                weights = None if task.weights is None else task.weights[span]
                 if is_trial:
                     self._check(output, batch, start)
-                # The loss may change its arguments in place.
-                given, target = map_tensors(Tensor.clone, (output, batch.target))
-                with Tape(calls.append, CLASSIFYING):
-                    count, loss = mean_loss(task.loss_fn, given, target, batch.size, weights, calls)
-                total, mass = total + (count * float(loss) if count else 0.0), mass + count
+                count, loss, calls = self._loss(output, batch, None)
+                if task.weights is not None:
+                    count, loss, _ = self._loss(output, batch, task.weights[span])
+                total, mass = total + (count * loss if count else 0.0), mass + count
                 if self.metric:
-                    own_calls = calls if weights is None else calls[:1]
-                    parts.append(self.metric.part(output, batch.target, batch.size, own_calls))
+                    parts.append(self.metric.part(output, batch.target, batch.size, calls))
             if is_trial and not math.isfinite(total) and (error := task.non_finite_row()):
                 raise error
         total, mass = ranks.total(total, mass)
@@ -97,6 +98,26 @@ class HeldOut:
         with without_side_effects(task.model, self.parameters[0].device), ranks.together():
             score = self.metric.score(parts)
         return Measured(total / mass, ranks.gather(score)[0])
+
+    def _loss(
+        self, output: Any, batch: Batch, weights: Tensor | None
+    ) -> tuple[float, float, list[Call]]:
+        """The divisor of a batch's mean, that mean, and the calls that have made it."""
+        calls: list[Call] = []
+        finds_divisor = self._has_own_divisor and weights is None
+
+        def copied(tensor: Tensor) -> Tensor:  # The loss may change its arguments in place.
+            follows = finds_divisor and tensor.is_floating_point()
+            return tensor.detach().requires_grad_(follows).clone()
+
+        with torch.set_grad_enabled(finds_divisor):
+            output, target = map_tensors(copied, output), map_tensors(Tensor.clone, batch.target)
+            with Tape(calls.append, None if finds_divisor else CLASSIFYING):
+                count, loss = mean_loss(
+                    self.task.loss_fn, output, target, batch.size, weights, calls
+                )
+        own = divisor(loss, calls) if finds_divisor and loss.requires_grad else None
+        return count if own is None else own, loss.item(), calls
 
     def curves(self, measured: Measured) -> dict[str, float]:
         return {"loss": measured.loss} | ({self.metric.name: measured.score} if self.metric else {})

@@ -31,7 +31,7 @@ class Metric(Protocol):
     def name(self) -> str: ...
 
     def part(self, output: Any, target: Any, size: int, calls: Sequence[Call]) -> Any:
-        """`calls` are those of `CLASSIFYING` that the loss has made on this batch."""
+        """`calls` are the loss's on this batch. They include all those of `CLASSIFYING`."""
 
     def score(self, parts: list[Any]) -> float: ...
 
@@ -54,8 +54,20 @@ class Accuracy:
     name: str
 
     def part(self, output: Any, target: Any, size: int, calls: Sequence[Call]) -> tuple[int, int]:
-        found = [self._hits_in(call) for call in calls] or [self._hits_of_output(output, target)]
-        return sum(int(hits.sum()) for hits in found), sum(hits.numel() for hits in found)
+        """Whole labels go before soft ones, which may come from smoothing or from a teacher."""
+        found = [call for call in calls if call.function in CLASSIFYING]
+        on_labels = [call for call in found if _has_labels(call)]
+        scores = getattr(output, "logits", output)
+        if not on_labels and _are_classes(scores, target):
+            hits = self._hits(scores, target)[target >= 0]
+        elif len(found := on_labels or found) == 1:
+            hits = self._hits_in(found[0])
+        else:
+            raise ValueError(
+                f'metric="{self.name}" needs a loss that calls just one of torch\'s losses for '
+                f"classes, and this one calls {len(found)}. Give a function of (output, target)."
+            )
+        return int(hits.sum()), hits.numel()
 
     def score(self, parts: list[tuple[int, int]]) -> float:
         hits, count = map(sum, zip(*parts, strict=True))
@@ -63,7 +75,7 @@ class Accuracy:
 
     def _hits_in(self, call: Call) -> Tensor:
         options = call.arguments()
-        scores, target = options["input"], options["target"]
+        scores, target = options["input"].detach(), options["target"]
         if call.function in THRESHOLDS:
             self._check_classes(2)
             above, positive = THRESHOLDS[call.function]
@@ -72,15 +84,6 @@ class Accuracy:
         if target.is_floating_point():
             return self._hits(scores, target.argmax(min(1, target.ndim - 1)))
         return self._hits(scores, target)[target != options.get("ignore_index", -100)]
-
-    def _hits_of_output(self, output: Any, target: Any) -> Tensor:
-        scores = getattr(output, "logits", output)
-        are_tensors = isinstance(scores, Tensor) and isinstance(target, Tensor)
-        if not (are_tensors and not target.is_floating_point() and scores.ndim > 1):
-            raise self._no_classes()
-        if scores.shape[:-1] != target.shape or scores.shape[-1] == 1:
-            raise self._no_classes()
-        return self._hits(scores, target)[target >= 0]
 
     def _hits(self, scores: Tensor, labels: Tensor) -> Tensor:
         self._check_classes(scores.shape[-1])
@@ -92,12 +95,17 @@ class Accuracy:
         if classes <= RANKS[self.name]:
             raise ValueError(f'metric="{self.name}" is always 1 with {classes} classes.')
 
-    def _no_classes(self) -> ValueError:
-        return ValueError(
-            f'metric="{self.name}" needs one of torch\'s losses for classes, or whole labels and '
-            "an output with a score for each class on its last axis. Give a function of (output, "
-            "target) instead."
-        )
+
+def _has_labels(call: Call) -> bool:
+    return call.function not in THRESHOLDS and not call.argument(1, "target").is_floating_point()
+
+
+def _are_classes(scores: Any, labels: Any) -> bool:
+    """Whether these are whole labels, and a score for each class on the last axis."""
+    if not (isinstance(scores, Tensor) and isinstance(labels, Tensor) and scores.ndim > 1):
+        return False
+    is_shaped = scores.shape[:-1] == labels.shape and scores.shape[-1] > 1
+    return is_shaped and not labels.is_floating_point()
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -57,11 +58,13 @@ class Stopping:
             **vars(history[-1]), validation_loss=measured.loss, validation_score=measured.score
         )
         self.run.log({f"validation/{k}": v for k, v in self.held_out.curves(measured).items()})
+        if self.patience and math.isnan(measured.score):
+            warnings.warn("The validation score is NaN, so patience cannot use it.", stacklevel=2)
         self._offer(len(history) - 1, measured.score)
 
     def resume(self, place: int) -> None:
         """The model holds the saved best parameters. The validation data may be another."""
-        if self.held_out and self.patience:
+        if self.held_out:
             self._offer(place, self.held_out.measure().score)
 
     def verdict(self) -> Status | None:
@@ -80,7 +83,7 @@ class Stopping:
         """The final status, and the report of the parameters that the model then holds."""
         best, last = self.best, self.run.history[-1]
         is_as_good = best is None or getattr(last, "validation_score", math.nan) >= best.score
-        if best is None or (is_as_good and status is Status.CONVERGED):
+        if best is None or not self.patience or (is_as_good and status is Status.CONVERGED):
             return status, last
         for name, tensor in self.run.trained().items():
             tensor.detach().copy_(best.model[name])
@@ -89,6 +92,7 @@ class Stopping:
         return status, self.run.history[best.place]
 
     def _offer(self, place: int, score: float) -> None:
-        if self.patience and score > (self.best.score if self.best else -math.inf):
+        """Also without patience, since a resumed run may have it."""
+        if score > (self.best.score if self.best else -math.inf):
             model = {name: tensor.detach().clone() for name, tensor in self.run.trained().items()}
             self.best = Best(place, score, model)

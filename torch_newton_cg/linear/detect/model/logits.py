@@ -6,6 +6,7 @@ layer becomes pooling before it, and a difference of two rewards becomes that of
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ....autograd.domain import DOMAIN_ERRORS
 from ....data.batch import tensors_in
 from ....tracing.script import Script
 from ....tracing.tape import Call
@@ -150,8 +152,9 @@ class Search:
         axes = [axis for axis in range(-1, -1 - len(shape), -1) if shape[axis] == self.outputs]
         for axis in [None] if self.outputs == 1 else axes:
             logits = Logits(stand_in, shape, axis, self.outputs)
-            if found := self._measured(logits, functools.partial(self.run, stand_in)):
-                return found
+            with contextlib.suppress(*DOMAIN_ERRORS):  # A linear function takes any trial.
+                if found := self._measured(logits, functools.partial(self.run, stand_in)):
+                    return found
         return None
 
     def _uses_weights(self, wanted: Any) -> bool:
