@@ -132,6 +132,15 @@ def test_masked_labels_do_not_count(loss_fn, tuned):
     assert_agrees(result.covariance(), sm.Logit(y[kept], DESIGN[kept]).fit(**NEWTON).cov_params())
 
 
+def test_a_penalty_inside_a_masked_loss_is_not_taken_for_its_divisor():
+    def loss_fn(z, y):
+        return BCE(z[y >= 0], y[y >= 0]) + 0.05 * model.weight.square().sum()
+
+    model, y = nn.Linear(3, 1), np.where(kept := np.arange(600) % 4 == 0, BITS, -1)
+    expected = logit((X[kept], y[kept, None]), weight_decay=0.1).covariance()
+    assert_agrees(fitted(model, loss_fn, (X, y[:, None])).covariance(), expected.numpy())
+
+
 def test_a_root_of_a_mean_and_changed_data_draw_warnings():
     result = fitted(nn.Linear(3, 1), lambda z, y: F.mse_loss(z, y).sqrt(), (X, COUNTS[:, None]))
     with pytest.warns(UserWarning, match="cannot confirm"):

@@ -163,6 +163,7 @@ def test_validation_data_of_other_dtypes_is_converted():
     assert found == expected
 
 
+@pytest.mark.parametrize("outputs", [1, 7])
 @pytest.mark.parametrize(
     "loss_fn",
     [
@@ -170,9 +171,11 @@ def test_validation_data_of_other_dtypes_is_converted():
         lambda z, y: ((z - y.nan_to_num()).square() * ~y.isnan()).sum() / (~y.isnan()).sum(),
     ],
 )
-def test_a_masked_loss_is_a_mean_over_the_labels_that_count(loss_fn):
-    y = X[:, :7].masked_fill(torch.rand(900, 7) < torch.linspace(0, 1.2, 900)[:, None], math.nan)
-    model, options = head(), {"validation": (X[200:], 2 * y[200:]), "batch_size": 64}
+def test_a_masked_loss_is_a_mean_over_the_labels_that_count(loss_fn, outputs):
+    y = X[:, :outputs].masked_fill(
+        torch.rand(900, outputs) < torch.linspace(0, 1.2, 900)[:, None], math.nan
+    )
+    model, options = head(outputs), {"validation": (X[200:], 2 * y[200:]), "batch_size": 64}
     result = fitted(model, loss_fn, (X[:200], y[:200]), weight_decay=0.1, **options)
     assert result.tuned
     expected = loss_fn(model(X[200:]), 2 * y[200:]).item()

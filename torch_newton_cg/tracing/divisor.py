@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -12,30 +13,35 @@ from torch import Tensor
 from ..core.flat import wide_sum
 from ..data.batch import tensors_in
 from .row_losses import class_masses
-from .tape import METADATA, Call
+from .tape import Call
 
 SUMS = ("sum", "nansum", "dot", "matmul", "inner", "vdot")
 
 
-def divisor(loss: Tensor, calls: Sequence[Call]) -> float | None:
-    """From the loss's calls, which must have a graph. None if it is no multiple of its last sum."""
-    for call in reversed(calls):
-        terms = [t for t in tensors_in(call.args) if t.requires_grad and t.numel() != 1]
-        total = call.result
-        if call.name in METADATA or not (
-            terms and isinstance(total, Tensor) and total.numel() == 1
-        ):
-            continue
-        if not (count := _terms_in_mean(call, terms[0])):
-            return count
-        with torch.enable_grad():
-            (factor,) = torch.autograd.grad(loss, total, create_graph=True, allow_unused=True)
-        if factor is None:
-            continue
-        if not math.isfinite(size := abs(factor.item())):  # It has divided by a count of zero.
-            return 0.0
-        return count / size if size and not factor.requires_grad else None
-    return None
+def divisor(loss: Tensor, output: Any, calls: Sequence[Call]) -> float | None:
+    """From the calls that lead from the output to the loss, which must have a graph.
+
+    It is None unless the loss is made of sums that all have the same divisor.
+    """
+    followed, found = {id(t) for t in tensors_in(output) if t.requires_grad}, []
+    for call in calls:
+        inputs = [t for t in tensors_in((call.args, call.kwargs)) if id(t) in followed]
+        results = [t for t in tensors_in(call.result) if inputs and t.requires_grad]
+        followed.update(map(id, results))
+        is_total = len(results) == 1 == results[0].numel() and inputs[0].ndim > 0
+        if is_total and (count := _terms_in_mean(call, inputs[0])) is not None:
+            found += _divisor_of(loss, results[0], count)
+    agree = found and all(math.isclose(own, found[0], rel_tol=1e-5) for own in found)
+    return found[0] if agree else None
+
+
+def _divisor_of(loss: Tensor, mean: Tensor, count: float) -> list[float]:
+    """Empty unless the loss is linear in that mean."""
+    with torch.enable_grad():
+        (factor,) = torch.autograd.grad(loss, mean, create_graph=True, allow_unused=True)
+    if factor is None or factor.requires_grad or factor == 0:
+        return []
+    return [count / abs(factor.item()) if factor.isfinite() else 0.0]
 
 
 def _terms_in_mean(call: Call, terms: Tensor) -> float | None:

@@ -131,7 +131,7 @@ class GraphInformation:
         if terms := _of_squares(loss, output, self._weights(chunk), mass):
             return terms
         if chunks.couples_rows:
-            count = divisor(plain, own)
+            count = divisor(plain, output, own)
             return Terms(mass, is_known=False) if count is None else Terms(count)
         return Terms(mass, is_known=False)
 

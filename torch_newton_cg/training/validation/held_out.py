@@ -63,9 +63,8 @@ class HeldOut:
         run.fingerprint()  # It chooses the path, and gives all ranks the same model.
         self.batch_size = _batch_size(run, self.task)
         chunks, oracle = chunks_of(run.problem), head_of(run.problem)
-        self._has_own_divisor = bool(
-            chunks.couples_rows if chunks else oracle and not oracle.is_named
-        )
+        is_one_call = oracle and oracle.is_named and oracle.samples is None
+        self._has_own_divisor = chunks.couples_rows if chunks else not is_one_call
         with self._evaluating(), run.ranks.together():
             self._recorded = self._record() if chunks is None or chunks.scripts else None
             if self._recorded is None:
@@ -116,7 +115,7 @@ class HeldOut:
                 count, loss = mean_loss(
                     self.task.loss_fn, output, target, batch.size, weights, calls
                 )
-        own = divisor(loss, calls) if finds_divisor and loss.requires_grad else None
+        own = divisor(loss, output, calls) if finds_divisor and loss.requires_grad else None
         return count if own is None else own, loss.item(), calls
 
     def curves(self, measured: Measured) -> dict[str, float]:
