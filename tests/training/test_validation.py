@@ -173,7 +173,7 @@ def test_validation_data_of_other_dtypes_is_converted():
 )
 def test_a_masked_loss_is_a_mean_over_the_labels_that_count(loss_fn, outputs):
     y = X[:, :outputs].masked_fill(
-        torch.rand(900, outputs) < torch.linspace(0, 1.2, 900)[:, None], math.nan
+        torch.rand(900, outputs) < torch.linspace(0.4, 1.2, 900)[:, None], math.nan
     )
     model, options = head(outputs), {"validation": (X[200:], 2 * y[200:]), "batch_size": 64}
     result = fitted(model, loss_fn, (X[:200], y[:200]), weight_decay=0.1, **options)
