@@ -206,7 +206,7 @@ def test_huber_is_quick_when_nearly_all_errors_exceed_its_threshold():
     x = torch.randn(30_000, 10, dtype=torch.float64)
     y = 2e5 + 1e4 * (x.sum(1) + torch.randn(30_000))
     best = sm.QuantReg(y.numpy(), sm.add_constant(x.numpy())).fit(p_tol=1e-3).fittedvalues
-    quick = fit(nn.Linear(10, 1).double(), F.huber_loss, (x, y[:, None]))
+    quick = fit(nn.Linear(10, 1).double(), F.huber_loss, (x, y[:, None]), tol=1e-7)
     assert quick.passes < 500
     assert quick.loss == pytest.approx(F.huber_loss(torch.tensor(best), y).item(), rel=2e-6)
 

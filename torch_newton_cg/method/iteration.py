@@ -90,10 +90,10 @@ def _conclude(
         sizes,
         at.state[ForcingState].after(eta, grad_norm),
         at.state[Retreat].after(at, gradient, trial),
-        system.record(at, solve, keeps_inverse=not trial.restarts),
+        system.record(at, solve),
         trial.record(at, solve.decrement, keeps_trail=not progress.idle),
     ]
-    if system.damped.state and not trial.restarts:
+    if system.damped.state:
         records.append(system.damped.state)
     report = StepReport(
         iteration=progress.iteration,

@@ -14,6 +14,7 @@ from ..core.report import Status, without_solve
 from ..core.vectors import norm
 from .abilities import SingleLayer
 from .iterate import Iterate
+from .numerics.draws import uniform_sample
 from .parts.line_search import Trial
 from .state import LastStep, PartState, Progress, RunState, SampleSizes
 from .step import Step
@@ -66,17 +67,23 @@ def halfway_back(at: Iterate, gradient: Gradient) -> Step | None:
 
 
 def fresh_start(at: Iterate, gradient: Gradient) -> Step | None:
-    """If a single layer's loss or gradient is huge, begin again with zero weights."""
-    is_sound = gradient.loss < HUGE and norm(gradient.value) < HUGE
-    if is_sound or not isinstance(at.point, SingleLayer):
+    """Begin a single layer again with zero weights, if the run starts far worse than those.
+
+    With saturated logits, Newton steps are poor. The paper's method gets this only on an overflow.
+    """
+    is_huge = not (gradient.loss < HUGE and norm(gradient.value) < HUGE)
+    is_start = at.progress.first_loss is None and at.rescues and at.max_step >= 1 and at.x.any()
+    if not (isinstance(at.point, SingleLayer) and (is_huge or is_start)):
         return None
     if at.penalty.moves is not None or not at.max_step or not at.x.isfinite().all():
         return None
-    x, loss = at.point.sound_start(at.all_rows, at.penalty)
+    sample = at.all_rows if is_huge else uniform_sample(gradient.size, at.size, at.rng)
+    x, loss = at.point.sound_start(sample, at.penalty)
     loss += at.penalty.value(x)
-    if not math.isfinite(loss) or loss >= gradient.loss or torch.equal(x, at.x):
+    needed = gradient.loss - (0 if is_huge else abs(gradient.loss) / 2)
+    if not math.isfinite(loss) or loss >= needed or torch.equal(x, at.x):
         return None
-    progress = Progress(iteration=at.progress.iteration + 1, passes=at.passes)
+    progress = Progress(iteration=at.progress.iteration + 1, passes=at.passes, first_loss=loss)
     report = without_solve(progress.iteration, loss, at.passes, Status.RUNNING)
-    report = replace(report, accepted=True, loss_is_estimate=False)
+    report = replace(report, accepted=True, loss_is_estimate=sample.size < at.size)
     return Step(x, gradient.loss, RunState([progress]), report)

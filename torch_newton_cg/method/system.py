@@ -132,10 +132,10 @@ class System:
             tight_rtol=tight_rtol,
         )
 
-    def record(self, at: Iterate, solve: Solve, keeps_inverse: bool) -> InverseState:
+    def record(self, at: Iterate, solve: Solve) -> InverseState:
         earlier = 0 if self.is_new_inverse else at.state[InverseState].rows_spent
         return InverseState(
-            inverse=self.inverse if keeps_inverse else None,
+            inverse=self.inverse,
             rows_spent=earlier + solve.iterations * self.sample.size,
             was_damped=self.damped.strength > 0,
         )

@@ -99,7 +99,10 @@ class PreciseSystem:
 
     def times(self, vector: Tensor) -> Tensor:
         penalty = self.problem.penalty
-        return penalty.masked(self.hessian.times(vector).addcmul(penalty.l2, vector))
+        return penalty.masked(self.product(vector).addcmul(penalty.l2, vector))
+
+    def product(self, vector: Tensor) -> Tensor:
+        return self.hessian.times(vector)
 
     def step(self, value: Value) -> Tensor:
         if self.whitening:
@@ -153,6 +156,9 @@ class BoundedSystem(PreciseSystem):
         if basis is None:
             return self._matrix
         return basis.T @ self._matrix @ basis if self._is_resolved else super().dense(basis)
+
+    def product(self, vector: Tensor) -> Tensor:
+        return self._matrix @ vector if self._is_resolved else super().product(vector)
 
     def size(self, slope: Tensor) -> float:
         assert self.whole is not None

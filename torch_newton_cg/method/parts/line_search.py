@@ -44,7 +44,6 @@ class Trial:
     curvature_left: float = 1.0  # The share of the curvature that remains after the step.
     noise: float = 0.0  # The bound on the error in each loss: eps_f in the paper.
     trail: Trail | None = None  # The trail, extended by this step.
-    restarts: bool = False  # Whether the step jumps so far that saved curvature is useless.
 
     def record(self, at: Iterate, decrement: float, keeps_trail: bool) -> LastStep:
         return LastStep(

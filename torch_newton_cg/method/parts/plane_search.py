@@ -10,9 +10,8 @@ from torch import Tensor
 
 from ...core.protocols import Change, Gradient
 from ...core.vectors import dot
-from ..abilities import Inexact, KnownRows, SingleLayer, Subspace
+from ..abilities import Inexact, KnownRows, Subspace
 from ..iterate import Iterate
-from ..numerics.draws import uniform_sample
 from ..state import LastStep
 from ..trail import Leg, Trail
 from .line_search import ROUND_OFF_ULPS, Armijo, DynamicAccuracy, Trial
@@ -46,33 +45,7 @@ class AdaptiveSearch:
             trial = EXACT_TEST.search(at, gradient, direction)
             if trial.accepted:  # The damping adapts to an overshoot, so next try the full step.
                 trial = replace(trial, next_length=math.inf)
-        if at.progress.first_loss is None and at.max_step >= 1:
-            return _origin_if_better(at, gradient, trial)
         return trial
-
-
-def _origin_if_better(at: Iterate, gradient: Gradient, trial: Trial) -> Trial:
-    """Step to zero weights if that is better: with saturated logits, Newton steps are poor."""
-    if not (isinstance(at.point, SingleLayer) and at.x.any()):
-        return trial
-    x, loss = at.point.sound_start(uniform_sample(gradient.size, at.size, at.rng), at.penalty)
-    loss += at.penalty.value(x)
-    if not loss < trial.end_loss - ROUND_OFF_ULPS * at.eps * abs(loss):
-        return trial
-    if not trial.exact and not loss < trial.end_loss - abs(trial.end_loss) / 2:
-        return trial
-    return Trial(
-        direction=at.penalty.masked(x - at.x),
-        length=1.0,
-        accepted=True,
-        next_length=math.inf,
-        start_loss=trial.start_loss,
-        end_loss=loss,
-        change=Change(loss - trial.start_loss),
-        exact=trial.exact,
-        best_length=1.0,
-        restarts=True,
-    )
 
 
 def _search_plane(at: Iterate, point: KnownRows, gradient: Gradient, newton: Tensor) -> Trial:

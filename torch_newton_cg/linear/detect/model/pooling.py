@@ -104,11 +104,10 @@ def _as_matrix(parts: list[Tensor | Entries] | list[Entries], height: int, width
         return parts[0]
     entries = [part for part in parts if isinstance(part, Entries)]
     # Repeated entries are added up. `coalesce` takes several times as long.
-    keys, order = torch.cat([part.rows * width + part.columns for part in entries]).sort(
-        stable=True
-    )
+    keys = torch.cat([part.rows * width + part.columns for part in entries])
+    keys, order = (keys.int() if height * width < 2**31 else keys).sort(stable=True)
     keys, places = keys.unique_consecutive(return_inverse=True)
-    values = torch.cat([part.values for part in entries])[order]
+    keys, values = keys.long(), torch.cat([part.values for part in entries])[order]
     values = values.new_zeros(len(keys)).index_add_(0, places, values)
     starts = torch.searchsorted(keys, torch.arange(height + 1, device=keys.device) * width)
     with ignoring("Sparse"):  # torch calls its CSR tensors a beta.
