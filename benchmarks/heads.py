@@ -122,9 +122,9 @@ def validation(data_dir: Path) -> None:
     pixels, times = workloads.pixels(data_dir), ([], [])
     held_out = workloads.fashion_mnist(data_dir, "t10k")
     options = {}, {"validation": held_out, "metric": "accuracy", "patience": 100}
-    for seed in range(15):
-        for own, given in zip(times, options, strict=True):
-            own.append(ours(pixels, seed=seed, **given).seconds)
+    for seed in range(16):
+        for side in (seed % 2, 1 - seed % 2):
+            times[side].append(ours(pixels, seed=seed, **options[side]).seconds)
     print(f"{statistics.median(b / a for a, b in zip(*times, strict=True)):.3f}")
 
 

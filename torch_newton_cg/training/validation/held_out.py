@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ...core.errors import BadData
-from ...data.batch import Batch, map_tensors, numbered
+from ...data.batch import Batch, map_tensors
 from ...data.feed import Feed
 from ...data.rows import TensorRows
 from ...optimizer.objectives import plain_settings
@@ -63,12 +63,17 @@ class HeldOut:
         run.fingerprint()  # It chooses the path, and gives all ranks the same model.
         self.batch_size = _batch_size(run, self.task)
         chunks, oracle = chunks_of(run.problem), head_of(run.problem)
-        is_one_call = oracle and oracle.is_named and oracle.samples is None
-        self._has_own_divisor = chunks.couples_rows if chunks else not is_one_call
+        # A bare layer under one of the families reads its inputs and does nothing else.
+        is_bare = bool(oracle and oracle.is_named and oracle.samples is None)
+        self._copies = True
+        self._has_own_divisor = chunks.couples_rows if chunks else not is_bare
         with self._evaluating(), run.ranks.together():
-            self._recorded = self._record() if chunks is None or chunks.scripts else None
+            records = not is_bare and (chunks is None or chunks.scripts)
+            self._recorded = self._record() if records else None
             if self._recorded is None:
                 self.task = self.task.with_feed(self.parameters[0])
+        assert self.task.feed is not None
+        self._copies = not (is_bare and self.task.feed.is_plain and self.parameters[0].is_cpu)
         self.measure(is_trial=True)
 
     def measure(self, is_trial: bool = False) -> Measured:
@@ -122,16 +127,17 @@ class HeldOut:
         return {"loss": measured.loss} | ({self.metric.name: measured.score} if self.metric else {})
 
     def _outputs(self) -> Iterator[tuple[int, Batch, Any]]:
-        task, start = self.task, 0
-        if self._recorded is None:
-            for start, batch in numbered(map(task.fed, task.rows.read(None, self.batch_size))):
-                yield start, batch, task.output(batch)
-            return
-        for batch, forward in self._recorded:
+        start = 0
+        for batch, forward in self._read() if self._recorded is None else self._recorded:
             with Tape(lambda _: None, (), uses_kernels=True):
                 output = forward()
             yield start, batch, output
             start += batch.size
+
+    def _read(self) -> Iterator[tuple[Batch, Forward]]:
+        for batch in self.task.rows.read(None, self.batch_size):
+            batch = self.task.fed(batch) if self._copies else batch.map(Tensor.cpu)
+            yield batch, functools.partial(self.task.output, batch)
 
     def _record(self) -> list[tuple[Batch, Forward]] | None:
         self.task = replace(self.task, feed=Feed(self.parameters[0].detach()))
@@ -146,8 +152,7 @@ class HeldOut:
         task, held, shelf = self.task, 0, _Shelf()
         frozen = [p for p in task.model.parameters() if not p.requires_grad]
         recorded: list[tuple[Batch, Forward]] = []
-        for batch in map(task.fed, task.rows.read(None, self.batch_size)):
-            forward = functools.partial(task.output, batch)
+        for batch, forward in self._read():
             if not (script := record(forward, self.parameters, frozen, always=True)):
                 return None
             if not recorded:
