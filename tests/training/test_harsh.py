@@ -69,6 +69,10 @@ def test_draws_beyond_their_dtype_claim_nothing_false(seed):
     ending(seed)
 
 
+def test_a_step_too_long_to_search_shows_no_kink():
+    ending(8144, draw_bounded)
+
+
 # Each of these once ended with a false status.
 @pytest.mark.parametrize(
     "seed", [1039, 4641, 5866, 6469, 7249, 9931, 13657, 14123, 15821, 26505, 27257]

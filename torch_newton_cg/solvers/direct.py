@@ -24,7 +24,7 @@ from .float64 import ROUNDING_SHARE, PreciseProblem, PreciseSystem, Value
 
 # A solve takes at most this many steps, or the second number if it has few parameters.
 MAX_STEPS, MAX_CHEAP_STEPS, CHEAP_PARAMETERS = 25, 100, 100
-MAX_TRIALS = 120
+MAX_TRIALS, BACKTRACK = 120, 1 / 8
 # The solve ends at this share of `tol`. A factored solve is cheap to continue, and goes on to the
 # second gap: a huge row can hold the decrement down for many steps, and then let go.
 SHARE_OF_TOL, FACTORED_GAP = 1e-3, 1e-13
@@ -79,6 +79,8 @@ def minimise(
             if not has_flattened:  # Far along a flat direction, round-off looks like kinks.
                 noise = max(noise, system.round_off(found.x, found.loss)[1])
                 ending = Ending.KINK if decrement > CLEAR_OF_NOISE * noise else Ending.SOLVED
+                if decrement * BACKTRACK**MAX_TRIALS > noise:  # Even the last trial was too long.
+                    ending = Ending.STUCK
             elif steps % KINK_TEST_EVERY == 0 and _has_jump(problem, here, found, decrement, noise):
                 ending = Ending.KINK
             # A step that gains more than its forecast has left some of the curvature behind.
@@ -168,7 +170,13 @@ def _search(problem: PreciseProblem, here: Value, step: Tensor, noise: float) ->
             return trial, True
         else:
             short, best = t, trial
-        t = min(2 * t, longest) if long == math.inf else (short + long) / 2 if short else long / 8
+        t = (
+            min(2 * t, longest)
+            if long == math.inf
+            else (short + long) / 2
+            if short
+            else long * BACKTRACK
+        )
         if torch.equal(here.x.add(step, alpha=t), best.x) or t in (short, long):
             break
     return best, long == math.inf
