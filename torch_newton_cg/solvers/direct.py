@@ -170,13 +170,12 @@ def _search(problem: PreciseProblem, here: Value, step: Tensor, noise: float) ->
             return trial, True
         else:
             short, best = t, trial
-        t = (
-            min(2 * t, longest)
-            if long == math.inf
-            else (short + long) / 2
-            if short
-            else long * BACKTRACK
-        )
+        if long == math.inf:
+            t = min(2 * t, longest)
+        elif short:
+            t = (short + long) / 2
+        else:
+            t = long * BACKTRACK
         if torch.equal(here.x.add(step, alpha=t), best.x) or t in (short, long):
             break
     return best, long == math.inf

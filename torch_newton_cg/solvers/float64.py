@@ -76,10 +76,8 @@ class PreciseSystem:
     further_gap = 0.0  # What the last step's gap has beyond half of its decrement.
 
     def __init__(self, problem: PreciseProblem, here: Value) -> None:
-        self.problem, self.hessian = (
-            problem,
-            problem.objective.hessian(here.x, problem.penalty.free),
-        )
+        self.problem = problem
+        self.hessian = problem.objective.hessian(here.x, problem.penalty.free)
         self.whitening: Whitening | None = None
         l2, moves, eps = problem.penalty.l2, problem.penalty.moves, problem.data_eps
         if problem.objective.can_factor:
