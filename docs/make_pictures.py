@@ -24,11 +24,6 @@ SECTIONS = {
     "tutorial_network": ("network", "Batch step"),
     "accuracy_loop": ("tall", "Samples"),
 }
-# The columns of HParams to switch on or off.
-COLUMNS = (
-    "curvature damping forcing gradient_sample hessian_sample "
-    "preconditioner solver status weight_decay"
-).split()
 
 
 def samples(page: str) -> list[str]:
@@ -74,9 +69,6 @@ def main() -> None:
         subprocess.run([sys.executable, "-c", tutorial], cwd=folder, check=True)
         with tensorboard(f"{folder}/runs") as address:
             open_tab(page, f"{address}#hparams")
-            for name in COLUMNS:
-                page.locator("paper-checkbox", has_text=re.compile(rf"^\s*{name}\s*$")).click()
-            page.wait_for_timeout(WAIT_MS)
             clip = {"x": 0, "y": 0, "width": WIDTH, "height": 330}
             page.screenshot(path=DOCS / "images/tutorial_hparams.png", clip=clip)
         (loop,) = (code for code in samples("monitoring.md") if "runs/tall" in code)

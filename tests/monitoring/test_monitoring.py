@@ -186,6 +186,34 @@ def test_hparams_of_a_fixed_closure_name_newton_cg(tmp_path):
     ).items()
 
 
+def test_hparams_open_on_the_columns_that_tell_runs_apart(tmp_path):
+    fit(PROBLEM.model(), PROBLEM.loss_fn, PROBLEM.data, log_dir=tmp_path)
+    content = EventAccumulator(str(tmp_path)).Reload().PluginTagToContent("hparams")
+    columns = HParamsPluginData.FromString(content["_hparams_/experiment"]).experiment.hparam_infos
+    assert {c.name for c in columns if c.differs} == {
+        "solver",
+        "status",
+        "weight_decay",
+        "l1",
+        "lr",
+    }
+
+
+def test_a_path_logs_its_grid_one_status_and_all_of_its_passes(tmp_path):
+    options = {"validation": PROBLEM.data, "metric": "accuracy", "log_dir": tmp_path}
+    path = fit_path(
+        PROBLEM.model(), PROBLEM.loss_fn, PROBLEM.data, weight_decays=[0.1, 0], **options
+    )
+    events = EventAccumulator(str(tmp_path)).Reload()
+    (status,) = events.Tensors("status/text_summary")
+    assert "CONVERGED" in str(status.tensor_proto)
+    text = str(events.Tensors("options/text_summary")[-1].tensor_proto)
+    assert "| weight_decay | `[0.1, 0.0]` |" in text
+    assert "| metric | `accuracy` |" in text
+    (passes,) = curve(tmp_path, "result/passes").values()
+    assert passes == pytest.approx(sum(result.passes for result in path.results))
+
+
 def test_a_path_is_drawn_against_its_penalty_and_every_chart_has_curves(tmp_path):
     task = PROBLEM.loss_fn, (PROBLEM.x[:40], PROBLEM.y[:40])
     options = {"validation": PROBLEM.data, "metric": "accuracy", "log_dir": tmp_path}

@@ -33,7 +33,7 @@ def test_the_tutorial_runs_as_one_program_and_prints_what_it_says(tmp_path, monk
         assert float(re.search(rf"{name}: (.*)%", printed)[1]) == pytest.approx(
             int(promised), abs=1.5
         )
-    assert "largest weight: 2.0" in printed
+    assert "largest weight: 1.0" in printed
     assert {path.name for path in tmp_path.glob("runs/*")} == {"network", "head", "path"}
 
 

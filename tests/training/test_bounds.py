@@ -149,6 +149,25 @@ def test_a_centred_ridge_has_its_closed_form(tuned):
     np.testing.assert_allclose(flat(model), expected, rtol=1e-6)
 
 
+def test_a_centre_that_cannot_keep_an_absent_class_warns_with_remedies_that_work():
+    trained, is_new = CLASSES.model(), CLASSES.y != 2
+    fit(trained, F.cross_entropy, CLASSES.data, weight_decay=0.01)
+
+    def still_predicted(trains_bias=True, **options):
+        model = copy.deepcopy(trained)
+        model.bias.requires_grad_(trains_bias)
+        options |= {"weight_decay": 1.0, "toward": trained.state_dict()}
+        fit(model, F.cross_entropy, (CLASSES.x[is_new], CLASSES.y[is_new]), **options)
+        return bool((model(CLASSES.x).argmax(1) == 2).any())
+
+    with pytest.warns(UserWarning, match="which have no rows: 2\\."):
+        assert not still_predicted()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert still_predicted(penalize_bias=True)
+        assert still_predicted(trains_bias=False)
+
+
 def test_an_l1_penalty_stays_at_zero_beside_a_centre_and_bounds():
     model, centre = nn.Linear(8, 4, dtype=torch.float64), torch.randn(4, 8, dtype=torch.float64)
     options = {"weight_decay": 0.05, "l1": 0.03, "bounds": (-0.2, 0.5), "tol": 1e-12}

@@ -13,6 +13,7 @@ from .curves import LAYOUT
 WORDS = ("solver", "status", "path", *(part.name for part in fields(Method)), "seed")
 NUMBERS = ("weight_decay", "l1", "lr", "tol")
 RESULTS = ("loss", "validation_loss", "validation_score", "passes", "gap")
+SHOWN = ("solver", "status", "weight_decay", "l1", "lr")  # The table opens with five columns.
 
 
 def layout() -> Any:
@@ -37,4 +38,16 @@ def hyperparameters(options: Mapping[str, Any]) -> tuple[Any, ...]:
     given = {name: options.get(name, 0.0) for name in NUMBERS}
     numbers = {name: float(max(n) if isinstance(n, list) else n) for name, n in given.items()}
     curves = [*(f"result/{name}" for name in RESULTS), "progress/loss"]
-    return hparams(numbers | words, dict.fromkeys(curves, 0.0))
+    experiment, *session = hparams(numbers | words, dict.fromkeys(curves, 0.0))
+    _put_shown_first(experiment.value[0].metadata.plugin_data)
+    return experiment, *session
+
+
+def _put_shown_first(plugin: Any) -> None:
+    """TensorBoard sorts the columns by name, after those that are marked as differing."""
+    from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
+
+    content = HParamsPluginData.FromString(plugin.content)
+    for column in content.experiment.hparam_infos:
+        column.differs = column.name in SHOWN
+    plugin.content = content.SerializeToString()

@@ -41,7 +41,8 @@ class TensorBoardHook:
 
     # A pickle of an earlier release lacks these.
     _last: StepReport | None = None
-    _steps, _has_layout, _has_hparams, _is_driven = 0, False, False, False
+    _steps, _has_layout, _has_hparams = 0, False, False
+    _driver: Mapping[str, Any] | None = None  # The options of `fit`, if that runs the optimizer.
     _known: Mapping[str, Any] = {}  # All options so far.
     _early: Mapping[str, float] = {}  # What was logged before the first report gave the step.
     _closed_at = -1  # A file that is opened later must not replace the steps up to this one.
@@ -61,7 +62,7 @@ class TensorBoardHook:
         self._status = Status.RUNNING
 
     def record_options(self, options: Mapping[str, Any]) -> None:
-        self._options = self._known = options
+        self._options = self._known = {**options, **(self._driver or {})}
 
     def log(self, **numbers: Any) -> None:
         """Log your own numbers at the step that was taken last.
@@ -79,9 +80,10 @@ class TensorBoardHook:
     def __call__(self, report: StepReport) -> None:
         self._write_early(report.iteration - 1)
         self._last, self._steps = report, self._steps + 1
-        has_changed, self._status = report.status is not self._status, report.status
-        has_ended = has_changed and report.status is not Status.RUNNING
-        if not self._is_driven and (has_ended or self._steps == SETTLED_STEPS):
+        # The status of a fit or a path is written once, by `log_result`.
+        has_changed = report.status is not self._status and self._driver is None
+        has_ended, self._status = has_changed and report.status is not Status.RUNNING, report.status
+        if self._driver is None and (has_ended or self._steps == SETTLED_STEPS):
             self._conclude(self._result() if has_ended else {})
         is_batch = isinstance(report, BatchReport)
         if is_batch and not has_changed and not is_due(report.iteration, 16, longest=BATCH_EVERY):
@@ -183,10 +185,10 @@ def _add_summary(writer: Any, summary: Any, step: int) -> None:
         writer.file_writer.add_summary(summary, step)
 
 
-def driven_hook(folder: str | os.PathLike[str]) -> TensorBoardHook:
+def driven_hook(folder: str | os.PathLike[str], options: Mapping[str, Any]) -> TensorBoardHook:
     """For a caller that has itself chosen the rank which writes, and will call `log_result`."""
     hook = TensorBoardHook(folder)
-    hook._silent, hook._is_driven = False, True
+    hook._silent, hook._driver = False, options
     return hook
 
 
@@ -200,7 +202,6 @@ def log_result(
     """A resumed run that had already ended adds nothing."""
     if hook._last is None:
         return
-    if status is not hook._status:
-        hook._write(hook._last.iteration, {}, {"status": str(status)})
+    hook._write(hook._last.iteration, {}, {"status": str(status)})
     hook._status, hook._known = status, {**hook._known, **options}
     hook._conclude(result)

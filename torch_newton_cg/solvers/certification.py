@@ -79,7 +79,7 @@ def certify(at: Iterate, step: Step) -> Step:
 
 def _from_estimate(at: Iterate, step: Step, ending: Ending, system: System) -> Verdict:
     def unchecked(reason: str) -> Verdict:
-        evidence = f"The last Newton step's own estimate. {reason}".strip()
+        evidence = f"The gap was about {step.report.gap:.0e} before the last Newton step. {reason}"
         return Verdict(UNCHECKED.get(ending, Status.RUNNING), evidence)
 
     is_noisy = ending is Ending.NOISE_FLOOR or (at.size == 1 and step.report.loss_is_estimate)

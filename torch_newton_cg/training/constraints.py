@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,7 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from ..data.arrays import as_tensors
+from ..linear.families.softmax import Softmax
+from ..linear.head import Head
 from ..method.numerics.box import Box
+from ..method.penalty import Penalty
 from ..optimizer.wrappers import unwrapped
 from .explanation import listed
 
@@ -84,6 +88,24 @@ def checked_centres(
             "with penalize_bias=True the other trained parameters too."
         )
     return centres
+
+
+def warn_of_lost_classes(head: Head, penalty: Penalty) -> None:
+    """A centre is meant to keep what the head knows, but it cannot hold a free bias."""
+    loss = head.loss
+    if penalty.centre is None or not (head.trains_bias and isinstance(loss, Softmax)):
+        return
+    masses = head.like.new_zeros(head.outputs)
+    masses.index_add_(0, loss.labels, loss.scale.expand(len(loss.labels)))
+    is_lost = (head.ranks.sum(masses) == 0) & head.as_matrix(penalty.free)[:, -1]
+    if is_lost.any():
+        classes = listed([str(k) for k in is_lost.nonzero()[:, 0].tolist()])
+        warnings.warn(
+            f"The head no longer predicts these classes, which have no rows: {classes}. toward "
+            "holds their weights, but not their biases. Fit with penalize_bias=True, or freeze "
+            "the bias.",
+            stacklevel=4,
+        )
 
 
 def _by_name(model: nn.Module) -> dict[str, Tensor]:

@@ -94,7 +94,8 @@ def fit(
             resumable = Resumable(file, run, stopping) if file else None
             if resumable:
                 resumable.resume()
-            with run.watched(log_dir, progress):
+            penalties = {"weight_decay": mean_strength(decay), "l1": mean_strength(lasso)}
+            with run.watched(log_dir, progress, **penalties, metric=metric, patience=patience):
                 status, kept = stopping.keep_best(_solve(run, max_iter, stopping, resumable))
                 result = run.result(status, kept)
                 run.log_result(result, decay, lasso, _validation(kept))

@@ -99,7 +99,9 @@ def fit_path(
     states: dict[int, dict[str, Tensor]] = {}
     measured: dict[int, Measured] = {}
     optima: list[tuple[float, Tensor]] = []
-    with outside_inference_mode(), run.within_bounds(), run.watched(log_dir, progress):
+    grid = {"weight_decay": _listed(decays), "l1": _listed(lassos)}
+    watched = run.watched(log_dir, progress, **grid, metric=metric)
+    with outside_inference_mode(), run.within_bounds(), watched:
         held_out = held_out_for(run, validation, validation_offset, metric)
         for index in order:
             l1, decay = strengths[index]
@@ -127,6 +129,11 @@ def fit_path(
     losses, by_metric = ([measured[i][k] for i in given] if measured else None for k in range(2))
     fits, parameters = [results[i] for i in given], [states[i] for i in given]
     return PathResult(decays, fits, parameters, losses, best, lassos, by_metric)
+
+
+def _listed(penalties: list[Strength]) -> list[float]:
+    """The distinct ones, to three digits."""
+    return list(dict.fromkeys(float(f"{mean_strength(penalty):.3g}") for penalty in penalties))
 
 
 def _log(run: Run, curves: dict[str, float], l1: float, decay: float, swept: float) -> None:

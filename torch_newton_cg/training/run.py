@@ -31,7 +31,7 @@ from ..optimizer.problem import (
     task_of,
 )
 from ..solvers.driver import solve
-from .constraints import checked_bounds, checked_centres
+from .constraints import checked_bounds, checked_centres, warn_of_lost_classes
 from .covariance.estimate import Optimum
 from .explanation import SOLVERS, evidence_for, names_of
 from .keywords import PROBLEM_OPTIONS
@@ -143,15 +143,16 @@ class Run:
             p.detach().clamp_(box.lower.to(p.device), box.upper.to(p.device))
 
     @contextlib.contextmanager
-    def watched(self, log_dir: Any, progress: bool | None) -> Iterator[None]:
-        """On rank 0 of the group, show the optimizer's reports."""
+    def watched(self, log_dir: Any, progress: bool | None, **options: Any) -> Iterator[None]:
+        """On rank 0 of the group, show the optimizer's reports, and log the caller's `options`."""
         log_dir = local_path("log_dir", log_dir)
         with contextlib.ExitStack() as stack:
             if self.ranks.rank == 0:
                 bar = ProgressBar(progress, start=len(self.history))
                 self.optimizer.register_report_hook(stack.enter_context(contextlib.closing(bar)))
                 if log_dir is not None:
-                    self._board = stack.enter_context(contextlib.closing(driven_hook(log_dir)))
+                    self._board = driven_hook(log_dir, options)
+                    stack.enter_context(contextlib.closing(self._board))
                     self.optimizer.register_report_hook(self._board)
             yield
 
@@ -167,11 +168,11 @@ class Run:
         l1: Strength,
         validation: Sequence[float] | None,
     ) -> None:
-        """`validation` is the loss and the score of the parameters that the model keeps."""
+        """All describe the parameters that the model keeps. The passes are the whole run's."""
         if self._board:
             names = "validation_loss", "validation_score"
             numbers = dict(zip(names, validation or (), strict=False))
-            numbers |= {"loss": result.loss, "gap": result.history[-1].gap, "passes": result.passes}
+            numbers |= {"loss": result.loss, "gap": result.history[-1].gap, "passes": self._spent}
             penalties = {"weight_decay": mean_strength(weight_decay), "l1": mean_strength(l1)}
             log_result(self._board, result.status, numbers, penalties)
 
@@ -207,7 +208,10 @@ class Run:
             notes["Evidence"] = f"The model holds the parameters of iteration {kept.iteration}."
         result = FitResult(converged, status, kept.loss, passes, history, tuned, kernels)
         attach_notes(result, notes)
-        attach_optimum(result, self._optimum(math.nan if kept.loss_is_estimate else kept.loss))
+        optimum = self._optimum(math.nan if kept.loss_is_estimate else kept.loss)
+        attach_optimum(result, optimum)
+        if oracle:
+            warn_of_lost_classes(oracle.head, optimum.penalty)
         return result
 
     def _notes(self, status: Status, kernels: str) -> dict[str, str]:
