@@ -217,6 +217,26 @@ def test_bounds_can_keep_a_loss_within_its_domain():
     torch.testing.assert_close(model.weight[0], expected, atol=2e-3, rtol=0)
 
 
+def test_a_shared_weight_cannot_have_two_sets_of_bounds():
+    model = nn.Sequential(nn.Linear(8, 8), nn.Tanh(), nn.Linear(8, 8))
+    model[2].weight = model[0].weight
+    with pytest.raises(ValueError, match=r"2\.weight has other bounds"):
+        fit(model, F.cross_entropy, CLASSES.data, bounds={"0.weight": (0, 9), "2.weight": (0, 1)})
+
+
+def test_a_pair_of_bounds_names_a_weight_vector_that_it_leaves_free():
+    model = nn.Sequential(nn.Linear(8, 4), nn.RMSNorm(4))
+    with pytest.warns(UserWarning, match=r"leaves 1\.weight free"):
+        fit(model, F.cross_entropy, CLASSES.data, bounds=(0, None), callback=bool)
+
+
+def test_a_sample_grows_to_all_rows_though_a_strong_centre_makes_its_noise_negligible():
+    x, model = torch.randn(6000, 3, dtype=torch.float64), nn.Linear(3, 3, False).double()
+    options = {"weight_decay": 1e3, "toward": {"weight": torch.randn(3, 3)}, "tuned": False}
+    result = fit(model, F.cross_entropy, (x, x.argmax(1)), bounds=(0, None), max_iter=9, **options)
+    assert result.converged
+
+
 def test_a_sweep_keeps_every_fit_within_the_bounds():
     shared = {"bounds": (0, 0.4), "toward": {"weight": torch.rand(4, 8)}}
     decays = torch.logspace(0, -2, 6).tolist()

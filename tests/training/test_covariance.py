@@ -1,9 +1,12 @@
 """Covariances against statsmodels and SciPy."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
+import scipy.special
 import statsmodels.api as sm
 import torch
 import torch.nn.functional as F
@@ -11,7 +14,7 @@ from statsmodels.discrete.conditional_models import ConditionalLogit
 from torch import nn
 from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
 
-from tests.helpers import mlp
+from tests.helpers import flat, mlp
 from torch_newton_cg import ConvergenceWarning, fit, fit_path
 
 RNG = np.random.default_rng(0)
@@ -214,6 +217,62 @@ def test_each_result_of_a_sweep_keeps_its_own_optimum():
     assert_agrees(path.results[0].covariance(), logit(weight_decay=1).covariance().numpy())
 
 
+@EITHER_PATH
+@pytest.mark.parametrize("request_", [{}, {"cluster": GROUPS}], ids=["plain", "clustered"])
+def test_the_scale_of_the_class_weights_does_not_matter(request_, tuned):
+    def errors(weight):
+        model = nn.Sequential(nn.Linear(3, 2))
+        options = {"tuned": tuned, "weight_decay": 0.01}
+        result = fitted(model, nn.CrossEntropyLoss(weight), (X, BITS.astype(int)), **options)
+        return result.standard_errors(**request_)["0.weight"]
+
+    assert_agrees(errors(torch.full((2,), 1 / 300, dtype=torch.float64)), errors(None).numpy())
+
+
+@EITHER_PATH
+def test_squares_behind_a_link_get_their_dispersion(tuned):
+    y = scipy.special.expit(SCORES) + 0.05 * np.cos(np.arange(600))
+    model = nn.Sequential(nn.Linear(3, 1), nn.Sigmoid())
+    result = fitted(model, F.mse_loss, (X, y[:, None]), tuned=tuned)
+    assert result.tuned is tuned
+
+    def squares(w):
+        return (torch.sigmoid(torch.tensor(DESIGN) @ w) - torch.tensor(y)).square().sum()
+
+    hessian = torch.func.hessian(squares)(w := flat(model))
+    assert_agrees(result.covariance(), (2 * squares(w) / (600 - 4) * hessian.inverse()).numpy())
+
+
+@EITHER_PATH
+def test_known_variances_are_not_estimated_again(tuned):
+    def loss_fn(z, y):
+        return F.gaussian_nll_loss(z, y[:, :1], y[:, 1:])
+
+    variances = 0.5 + GROUPS / 10
+    y = X[:, 0] + np.random.default_rng(1).normal(0, variances**0.5)
+    result = fitted(nn.Linear(3, 1), loss_fn, (X, np.c_[y, variances]), tuned=tuned)
+    expected = sm.WLS(y, DESIGN, 1 / variances).fit(cov_type="fixed scale")
+    assert_agrees(result.covariance(), expected.cov_params())
+
+
+def test_an_unused_layer_does_not_look_like_changed_data():
+    model = nn.Linear(3, 1)
+    model.unused = nn.Linear(3, 3)
+    result = fitted(model, BCE, (X, BITS[:, None]), weight_decay=0.1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        found = result.covariance()[:4, :4]
+    assert_agrees(found, logit(weight_decay=0.1).covariance().numpy())
+
+
+def test_weights_that_add_up_to_one_and_a_named_sandwich_do_not_pass_in_silence():
+    result = logit(sample_weight=np.full(600, 1 / 600))
+    with pytest.warns(UserWarning, match="add up to 1,"):
+        result.covariance(robust=True)
+    with pytest.raises(TypeError, match="'HC3'"):
+        result.covariance(robust="HC3")
+
+
 def test_a_loss_that_is_no_likelihood_draws_a_warning():
     result = fitted(nn.Linear(3, 1), lambda z, y: 5 * BCE(z, y), (X, BITS[:, None]), tuned=False)
     with pytest.warns(UserWarning, match="robust=True"):
@@ -227,6 +286,7 @@ def test_a_loss_that_is_no_likelihood_draws_a_warning():
         (np.c_[GROUPS, GROUPS], "shape"),
         (np.zeros(600), "only one label"),
         (np.where(GROUPS, GROUPS, np.nan), "missing"),
+        (["a", "b", np.nan] * 200, "missing"),
     ],
 )
 def test_wrong_clusters_are_refused(cluster, message):

@@ -196,6 +196,43 @@ def test_accuracy_is_that_of_the_labels(loss_fn):
     assert last.validation_score == pytest.approx(expected)
 
 
+BCE, COUNTS = F.binary_cross_entropy_with_logits, (torch.arange(7) > 0).float()
+
+
+@pytest.mark.parametrize("tuned", [True, False])
+@pytest.mark.parametrize(
+    "loss_fn",
+    [
+        lambda z, y: F.cross_entropy(z, y, COUNTS),
+        lambda z, y: (F.cross_entropy(z, y, reduction="none") * (y > 0)).sum() / (y > 0).sum(),
+        lambda z, y: F.cross_entropy(z, y, reduction="none").masked_fill_(y == 0, 0).mean(),
+        lambda z, y: -(z.log_softmax(1).gather(1, y[:, None])[:, 0] * (y > 0)).mean(),
+    ],
+)
+def test_accuracy_leaves_out_the_labels_that_the_loss_masks(loss_fn, tuned):
+    options = {"metric": "accuracy", "weight_decay": 0.1, "penalize_bias": True, "tuned": tuned}
+    last = fitted(model := head(), loss_fn, **options).history[-1]
+    hits = (model(X).argmax(1) == Y)[200:][Y[200:] > 0]
+    assert last.validation_score == pytest.approx(hits.double().mean().item())
+
+
+def test_binary_accuracy_leaves_out_missing_labels_and_keeps_saturated_ones():
+    def loss_fn(z, y):
+        return BCE(z, y.clamp(min=0), weight=(y >= 0).float())
+
+    y = (X[:, :7] > 0).float().masked_fill(X[:, 7:14] > 0.5, -1)
+    options = {"validation": (100 * X[200:], y[200:]), "metric": "accuracy", "weight_decay": 0.1}
+    last = fitted(model := head(), loss_fn, (X[:200], y[:200]), **options).history[-1]
+    hits = ((model(100 * X) > 0) == (y > 0))[200:][y[200:] >= 0]
+    assert last.validation_score == pytest.approx(hits.double().mean().item())
+
+
+def test_a_path_says_so_if_a_score_is_nan():
+    options = {"validation": HELD_OUT, "metric": lambda z, y: math.nan}
+    with pytest.warns(UserWarning, match="NaN"):
+        fit_path(head(), F.cross_entropy, DATA, weight_decays=[1, 0.1], **options)
+
+
 def test_patience_that_comes_only_on_a_resume_still_finds_the_best(tmp_path):
     fitted(whole := head(), patience=100)
     fitted(head(), checkpoint=tmp_path / "fit.pt")
@@ -235,12 +272,21 @@ BROKEN = X[200:].index_put((torch.tensor(333), torch.tensor(5)), torch.tensor(ma
             },
             "calls 2",
         ),
+        (
+            {
+                "loss_fn": lambda z, y: BCE(z, (y[:, None] > torch.arange(7)).float()),
+                "metric": "accuracy",
+            },
+            "labels as they are",
+        ),
+        ({"validation": 0.2}, "validation data: data must be"),
+        ({"validation": (X[:, :3], Y)}, "validation data: .*shapes"),
         ({"patiense": 3}, r"^fit\(\) got .*'patiense'. Did you mean 'patience'"),
     ],
 )
 def test_bad_input_is_named_and_changes_nothing(options, message):
     before = copy.deepcopy(model := head())
-    with pytest.raises((TypeError, ValueError), match=message):
+    with pytest.raises((RuntimeError, TypeError, ValueError), match=message):
         fitted(model, **options)
     assert torch.equal(flat(model), flat(before))
 

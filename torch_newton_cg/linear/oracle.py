@@ -23,7 +23,7 @@ class LinearOracle:
     parameters: FlatParameters
     fingerprint: str
     is_random: bool
-    mass: float  # The divisor of the mean loss.
+    mass: float  # The rows that count in the loss, where one of weight w counts as w rows.
     samples: Tensor | None = None  # Of each row, unless all samples have as many rows.
     is_named: bool = True  # Whether the user has called a family's own function.
     last: LinearPoint | None = None

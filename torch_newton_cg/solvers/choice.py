@@ -22,9 +22,8 @@ def solver_for(oracle: Oracle, at: Iterate, method: Method, direct_steps: int = 
         )
     if not isinstance(oracle, LinearOracle):
         raise ValueError(
-            "An L1 penalty needs a linear head on the tuned path: the trained parameters must "
-            "enter only through linear maps of frozen inputs. Use weight_decay for this model. "
-            "Its result's explain() then says why it is no head."
+            "An L1 penalty needs a linear head on the tuned path, and this model is not on it. "
+            "Use weight_decay in its place. The result's explain() then says why it is no head."
         )
     if at.max_step < 1:
         raise ValueError("An L1 penalty needs whole steps to reach its zeros. Leave out lr.")

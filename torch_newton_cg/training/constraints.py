@@ -24,21 +24,35 @@ def checked_bounds(given: Any, model: nn.Module, penalised: Sequence[Tensor]) ->
     if given is None:
         return {}
     if not isinstance(given, Mapping):
-        if not penalised:
-            raise ValueError(
-                "A pair of bounds covers the matrices, and this model trains only vectors and "
-                "scalars. Give a dict by parameter name, or pass penalize_bias=True."
-            )
-        covered = set(map(id, penalised))
-        given = {name: given for name, p in model.named_parameters() if id(p) in covered}
-    named, boxes = _by_name(model), {}
+        given = dict.fromkeys(_covered_by_pair(model, penalised), given)
+    named = _by_name(model)
+    boxes: dict[Tensor, Box] = {}
     for name, pair in given.items():
         if name not in named or not named[name].requires_grad:
             raise _unknown("bounds", name, model)
         box = _box(name, pair, named[name])
-        if box.is_bounded.any():
-            boxes[named[name]] = box
-    return boxes
+        other = boxes.setdefault(named[name], box)
+        if not (torch.equal(box.lower, other.lower) and torch.equal(box.upper, other.upper)):
+            raise ValueError(f"{name} has other bounds under another name. Give them only once.")
+    return {parameter: box for parameter, box in boxes.items() if box.is_bounded.any()}
+
+
+def _covered_by_pair(model: nn.Module, penalised: Sequence[Tensor]) -> list[str]:
+    remedy = "Give a dict by parameter name, or pass penalize_bias=True."
+    if not penalised:
+        raise ValueError(
+            "A pair of bounds covers the matrices, and this model trains only vectors and "
+            f"scalars. {remedy}"
+        )
+    covered = set(map(id, penalised))
+    trained = {name: p for name, p in model.named_parameters() if p.requires_grad}
+    free = [name for name, p in trained.items() if id(p) not in covered and p.numel() > 1]
+    if vectors := [name for name in free if "bias" not in name]:
+        warnings.warn(
+            f"A pair of bounds covers the matrices, and leaves {listed(vectors)} free. {remedy}",
+            stacklevel=5,
+        )
+    return [name for name, p in trained.items() if id(p) in covered]
 
 
 def _box(name: str, pair: Any, parameter: Tensor) -> Box:
@@ -56,7 +70,8 @@ def _box(name: str, pair: Any, parameter: Tensor) -> Box:
         place = tuple((~is_sound).nonzero()[0].tolist())
         raise ValueError(
             f"The bounds of {name} are crossed, or allow no number: at entry {list(place)} the "
-            f"lower is {lower[place]:g} and the upper {upper[place]:g}. Use None for no bound."
+            f"lower is {lower[place]:g} and the upper {upper[place]:g}. For no bound use None, or "
+            "within a tensor an infinity."
         )
     return Box(lower, upper)
 

@@ -124,7 +124,9 @@ def fit_path(
         run.log_result(results[best], decays[best], lassos[best], measured.get(best))
 
     model.load_state_dict(states[best], strict=False)
-    if scores:
+    if any(np.isnan(own.score) for own in measured.values()):
+        warnings.warn("Some validation scores are NaN, and count as the worst.", stacklevel=2)
+    elif scores:
         _warn_at_edge("l1" if sweeps_l1 else "weight_decay", swept, swept[best])
     losses, by_metric = ([measured[i][k] for i in given] if measured else None for k in range(2))
     fits, parameters = [results[i] for i in given], [states[i] for i in given]

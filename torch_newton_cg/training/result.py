@@ -19,6 +19,9 @@ ASKED_FOR = (Status.EARLY_STOPPED, Status.STOPPED_BY_CALLBACK)  # These stops dr
 class FitResult:
     """`loss` includes the penalty, and `tuned` tells if the path for linear heads was taken.
 
+    A fit on many rows may converge on a sample. `loss` is then the sample's, and the last report
+    of `history` has `loss_is_estimate`.
+
     `kernels` names what ran its products: "avx2", "avx512" or "portable" C code, or "torch".
     """
 

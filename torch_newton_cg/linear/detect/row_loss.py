@@ -47,7 +47,7 @@ class Rows:
         return weights[samples]
 
     def of_family(self, function: Any, options: Options) -> tuple[RowLoss, float]:
-        """With the divisor of the mean, as all three methods return it."""
+        """With the number of rows that count, as all three methods return it."""
         target = self.extract.target
         is_cpu = target.is_cpu  # The kernels take no subclass.
         return self._mean(

@@ -170,7 +170,10 @@ class Family:
 def mean_over_rows(
     family: Family, options: Options, target: Tensor, weights: Tensor, outputs: int, shard: Shard
 ) -> tuple[RowLoss, float]:
-    """The loss, scaled so that its plain mean over all rows is the user's, and that divisor."""
+    """The loss, scaled so that its plain mean over all rows is the user's, and the rows that count.
+
+    There a row counts as its weight says. A class's weight does not make more rows of it.
+    """
     options = {k: v.to(weights) if isinstance(v, Tensor) else v for k, v in options.items()}
     with shard.ranks.together():
         loss, counted = family.row_loss(options, target, weights, outputs)
@@ -180,7 +183,10 @@ def mean_over_rows(
             "No row counts in the loss: every label is ignore_index or has the weight 0. "
             "Check the labels and the weights."
         )
-    return loss.scaled(shard.total / mass), mass
+    loss = loss.scaled(shard.total / mass)
+    if options.get("weight") is not None:
+        (mass,) = shard.ranks.total(wide_sum((weights * (counted != 0)).expand(shard.length)))
+    return loss, mass
 
 
 def with_offset(loss: RowLoss, offset: Tensor | None, outputs: int) -> RowLoss:

@@ -67,17 +67,15 @@ class UserLoss:
     def mean(self, z: Tensor, samples: Tensor) -> Tensor:
         if len(samples) == self.positions:  # Two copies of a sample survive a `squeeze()`.
             z, samples = z.repeat(1, 2), samples.repeat(2)
-        arguments = self.arguments(z, samples)
-        with self._in_dtype_of(z):
-            return self.function(*arguments).reshape(())
+        return self.of(z, *self.arguments(z, samples))
+
+    def of(self, like: Tensor, output: Any, target: Any) -> Tensor:
+        with self._in_dtype_of(like):
+            return self.function(output, target).reshape(())
 
     def by_row(self, z: Tensor, samples: Tensor) -> Tensor:
         """Each row gets the loss of its sample."""
-
-        def function(output: Any, target: Any) -> Tensor:
-            with self._in_dtype_of(z):
-                return self.function(output, target)
-
+        function = functools.partial(self.of, z)
         every = torch.arange(len(samples) // self.positions, device=z.device)
         losses = row_losses(function, *self.arguments(z, samples), len(every), every)
         return losses.to(z.dtype).repeat_interleave(self.positions)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from ...core.protocols import Gradient
+from ..abilities import KnownRows
 from ..iterate import Iterate
 from ..numerics.cg import Solve
 from ..state import SampleSizes
@@ -30,8 +31,11 @@ def _sufficient_size(at: Iterate, solve: Solve, trial: Trial) -> float:
     """The sample size at which the gradient's noise adds a negligible amount to the gap.
 
     With m rows the noise adds `trace(H^-1 Cov) / 2m`. The line search has measured `s'Cov s / s'Hs`
-    for one direction s, and the trace is estimated as n times that.
+    for one direction s, and the trace is estimated as n times that. Where a row that was not drawn
+    could have any gradient, only all rows can end the run.
     """
+    if not isinstance(at.point, KnownRows):
+        return math.inf
     allowed = NOISE_SHARE * at.tol * abs(trial.start_loss)
     along_step = trial.length**2 * solve.decrement
     if not (allowed and along_step and 0 < trial.change.variance < math.inf):

@@ -19,7 +19,8 @@ def cluster_numbers(given: Any, task: Task, length: int) -> tuple[Tensor, int]:
     """
     ranks = task.shard.ranks
     with ranks.together():
-        labels = np.asarray(given.detach().cpu() if isinstance(given, Tensor) else given)
+        # As objects, a NaN among strings stays a NaN.
+        labels = np.asarray(given.detach().cpu() if isinstance(given, Tensor) else given, object)
         if labels.shape not in ((length,), (length, 1)):
             raise ValueError(
                 f"cluster must hold one label for each of the {length} rows, but has shape "

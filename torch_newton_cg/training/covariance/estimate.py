@@ -6,7 +6,7 @@ import contextlib
 import math
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -53,14 +53,16 @@ class Optimum:
     penalty: Penalty
     loss: float  # NaN if the fit has only an estimate.
 
-    def standard_errors(self, *request: Any) -> dict[str, Tensor]:
-        found = self._covariance(*request)
+    def standard_errors(
+        self, robust: bool, cluster: Any, reference: int | None
+    ) -> dict[str, Tensor]:
+        found = self._covariance(robust, cluster, reference)
         errors = converted((found.left * found.right).sum(1).relu().sqrt(), self.x)
         return self._by_name(errors)
 
-    def covariance(self, *request: Any) -> Tensor:
+    def covariance(self, robust: bool, cluster: Any, reference: int | None) -> Tensor:
         _check_size(len(self.x))
-        found = self._covariance(*request)
+        found = self._covariance(robust, cluster, reference)
         numbers = self._by_name(torch.arange(len(self.x), device="cpu").to(self.x))
         order = torch.cat([part.flatten() for part in numbers.values()]).long()
         left, right = (side[order.to(side.device)] for side in (found.left, found.right))
@@ -72,6 +74,8 @@ class Optimum:
         return {name: pieces[p] for name, p in self.names.items()}
 
     def _covariance(self, robust: bool, cluster: Any, reference: int | None) -> Covariance:
+        if isinstance(robust, str):
+            raise TypeError(f"robust must be True, for HC0, or False, but is {robust!r}.")
         self._check_reference(reference)
         task = task_of(self.problem)
         groups = (
@@ -80,6 +84,12 @@ class Optimum:
         with outside_inference_mode(), torch.no_grad(), self._information() as information:
             whitened, free = self._whitened(information)
             basis, count = information.identified(whitened, free, reference)
+            if task.weights is not None and information.mass <= count:
+                warnings.warn(
+                    f"The weights add up to {information.mass:g}, so the errors are those of that "
+                    "many rows. Unless they are counts, scale them to a mean of 1.",
+                    stacklevel=2,
+                )
             if groups:
                 left = basis @ self._between_clusters(information, whitened, *groups, count)
             elif robust:
@@ -116,14 +126,6 @@ class Optimum:
         Those at a bound or at an L1 penalty's zero are left out, as is a bias that has no effect.
         """
         x, penalty = information.x, self.penalty.converted(information.x)
-        if abs((loss := information.loss + penalty.value(x)) - self.loss) > CHANGED_SHARE * abs(
-            loss
-        ):
-            warnings.warn(
-                f"The loss was {self.loss:.6g} in the fit, and is {loss:.6g} now. If the data or "
-                "the model's frozen part has changed since, the covariance is wrong.",
-                stacklevel=2,
-            )
         free = penalty.masked(torch.ones_like(x)) > 0
         if penalty.l1 is not None:
             free &= (x != 0) | (converted(penalty.l1, x) == 0)
@@ -139,6 +141,9 @@ class Optimum:
 
         whitening = on(free)
         is_ignored = information.ignored(whitening.diagonal)
+        self._warn_if_changed(
+            information.loss + replace(penalty, l2=penalty.l2 * ~is_ignored).value(x)
+        )
         if (free & is_ignored).any() and (free & ~is_ignored).any():
             whitening = on(free := free & ~is_ignored)
         basis = self._regular_basis(whitening, free)
@@ -151,6 +156,14 @@ class Optimum:
                 "no covariance. Fit again with a lower tol, or a weight_decay."
             )
         return basis, free
+
+    def _warn_if_changed(self, loss: float) -> None:
+        if abs(loss - self.loss) > CHANGED_SHARE * abs(loss):
+            warnings.warn(
+                f"The loss was {self.loss:.6g} in the fit, and is {loss:.6g} now. If the data or "
+                "the model's frozen part has changed since, the covariance is wrong.",
+                stacklevel=2,
+            )
 
     def _regular_basis(self, whitening: Whitening, free: Tensor) -> Tensor:
         """Softmax is flat along the mean of its biases, which is taken out. Other such directions

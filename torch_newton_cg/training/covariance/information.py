@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Iterator
-from typing import Protocol
+from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
+from ...autograd.graphs.graph import vector_jacobian
 from ...method.float64 import PreciseHessian
 
 # A likelihood's squared slopes sum to its curvature, within this factor.
@@ -46,6 +49,18 @@ def spare_rows(mass: float, parameters: Tensor) -> Tensor:
             "parameters. A sample_weight counts as that many rows."
         )
     return mass - parameters
+
+
+def squared_terms(loss: Tensor, output: Any) -> Tensor | None:
+    """If the loss is a sum of squares in the output, a mask of the entries that have a term."""
+    if not (isinstance(output, Tensor) and output.requires_grad):
+        return None
+    (slopes,) = vector_jacobian([loss], [torch.ones_like(loss)], [output], create_graph=True)
+    (bends,) = vector_jacobian([slopes], [torch.ones_like(output)], [output])
+    if slopes is None or bends is None:
+        return None
+    squares = float((slopes.detach().square() / bends)[bends > 0].sum())
+    return bends > 0 if math.isclose(squares, 2 * loss.item(), rel_tol=1e-9) else None
 
 
 def warn_unless_likelihood(ratio: float) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -23,7 +22,7 @@ from ...method.float64 import PreciseHessian
 from ...tracing.divisor import divisor
 from ...tracing.row_losses import class_masses, mean_loss
 from ...tracing.tape import METADATA, Call, Tape
-from .information import spare_rows, warn_unless_likelihood
+from .information import spare_rows, squared_terms, warn_unless_likelihood
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,10 @@ class GraphInformation:
         assert isinstance(point, AutogradPoint)
         self.chunks, self.ranks, self.rows = point.chunks, point.ranks, Sample(oracle.size)
         gradient = point.gradient(self.rows)
-        self.mass, self.loss = gradient.mass or 0.0, gradient.loss
+        self.divisor, self.loss = gradient.mass or 0.0, gradient.loss
+        counted = [self._terms(chunk) for chunk in self.chunks.read(self.rows)]
+        self.terms = [terms for _, terms in counted]
+        (self.mass,) = self.ranks.total(sum(rows for rows, _ in counted))
 
     def hessian(self, unpenalised: Tensor) -> PreciseHessian:
         return self.precise.hessian(self.x, unpenalised)
@@ -80,11 +82,11 @@ class GraphInformation:
                 pieces = vector_jacobian([graph.loss], [seed], parameters.tensors, True)
             slopes = [vector_jacobian(pieces, parameters.split(v), [weights])[0] for v in basis.T]
             columns = [torch.zeros_like(weights) if slope is None else slope for slope in slopes]
-            yield rows, torch.stack(columns, 1) * (weights.detach() * mass / self.mass)[:, None]
+            yield rows, torch.stack(columns, 1) * (weights.detach() * mass / self.divisor)[:, None]
 
     def dispersions(self, basis: Tensor, free: Tensor) -> Tensor:
         """All outputs share one, since they may share parameters."""
-        found = [self._terms(chunk) for chunk in self.chunks.read(self.rows)]
+        found = self.terms
         sums = (sum(getattr(t, name) for t in found) for name in ("count", "squares", "curvatures"))
         count, squares, curvatures = self.ranks.total(*sums)
         if curvatures:
@@ -114,7 +116,8 @@ class GraphInformation:
         return ones if chunk.weights is None else converted(chunk.weights, ones)
 
     @torch.enable_grad()
-    def _terms(self, chunk: Chunk) -> Terms:
+    def _terms(self, chunk: Chunk) -> tuple[float, Terms]:
+        """With the rows that count. A class's weight does not make more rows of it."""
         calls: list[Call] = []
         chunks, loss_fn = self.chunks, self.chunks.task.loss_fn
         batch = chunks.fed(chunk)
@@ -125,15 +128,14 @@ class GraphInformation:
             own = [call for call in calls if call.name not in METADATA]
             mass, loss = mean_loss(loss_fn, output, batch.target, batch.size, chunk.weights, calls)
         if not mass:
-            return Terms(0.0)
-        if own[-1].result is plain and (terms := _of_family(own[-1], chunk, mass)):
-            return terms
-        if terms := _of_squares(loss, output, self._weights(chunk), mass):
-            return terms
-        if chunks.couples_rows:
-            count = divisor(plain, output, own)
-            return Terms(mass, is_known=False) if count is None else Terms(count)
-        return Terms(mass, is_known=False)
+            return 0.0, Terms(0.0)
+        if (masses := class_masses(own)) is not None:
+            mass = _counted(masses != 0, chunk.weights)
+        terms = _of_family(own[-1], chunk, mass) if own[-1].result is plain else None
+        terms = terms or _of_squares(loss, output, self._weights(chunk), mass)
+        if not terms and chunks.couples_rows and (count := divisor(plain, output, own)) is not None:
+            terms = Terms(count)
+        return mass, terms or Terms(mass, is_known=False)
 
 
 def _of_family(call: Call, chunk: Chunk, mass: float) -> Terms | None:
@@ -160,14 +162,13 @@ def _of_family(call: Call, chunk: Chunk, mass: float) -> Terms | None:
 
 def _of_squares(loss: Tensor, output: Tensor, weights: Tensor, mass: float) -> Terms | None:
     """If the loss is a sum of squares in the output, however that is written."""
-    if not (isinstance(output, Tensor) and output.shape[:1] == weights.shape):
+    terms = squared_terms(loss, output)
+    if terms is None or terms.shape[:1] != weights.shape:
         return None
-    (slopes,) = vector_jacobian([loss], [torch.ones_like(loss)], [output], create_graph=True)
-    (bends,) = vector_jacobian([slopes], [torch.ones_like(output)], [output])
-    if slopes is None or bends is None:
-        return None
-    squares = float((slopes.detach().square() / bends)[bends > 0].sum())
-    if not math.isclose(squares, 2 * loss.item(), rel_tol=1e-9):
-        return None
-    count = float((bends > 0).reshape(len(weights), -1).sum(1).to(weights) @ weights)
-    return Terms(count, squares * mass, mass)
+    return Terms(_counted(terms, weights), 2 * loss.item() * mass, mass)
+
+
+def _counted(mask: Tensor, weights: Tensor | None) -> float:
+    if weights is None:
+        return float(mask.sum())
+    return float(mask.reshape(len(weights), -1).sum(1).to(weights) @ weights)

@@ -12,12 +12,15 @@ from torch import Tensor
 from ...core.devices import converted
 from ...core.flat import wide_sum
 from ...core.protocols import Meter
+from ...data.batch import map_tensors
 from ...linear.families.base import RowLoss, slopes_over_curvatures
 from ...linear.families.custom import CustomLoss
 from ...linear.float64 import PreciseHead
 from ...linear.oracle import LinearOracle
 from ...method.float64 import PreciseHessian
-from .information import ROUND_OFF_SHARE, spare_rows, warn_unless_likelihood
+from .information import ROUND_OFF_SHARE, spare_rows, squared_terms, warn_unless_likelihood
+
+CONSTANT_SHARE = 1e-6  # Of the loss. A smaller constant is round-off.
 
 
 class HeadInformation:
@@ -74,22 +77,44 @@ class HeadInformation:
         (share,) = head.ranks.total(wide_sum(head.loss.scale.expand(head.shard.length)))
         dispersions = head.like.new_full((head.outputs,), share / head.shard.total / self.mass)
         loss = replace(head.loss, gain=None)
-        terms = loss.dispersion(logits := head.loss.stretched(self.precise.logits(self.x)))
-        if not (terms or self.oracle.is_named):
-            terms = self._custom_dispersion(loss, logits, share)
-        if terms:
+        logits = head.loss.stretched(self.precise.logits(self.x))
+        if isinstance(loss, CustomLoss) and (count := self._squared_terms(loss, logits)):
+            return (2 * self.loss / spare_rows(count, free.sum().to(logits))).expand_as(self.x)
+        if self._has_known_variances(loss):
+            _, slopes, hessians = loss.expand(logits)
+            ratio = self._ratio(slopes.square(), hessians.diagonal())
+            warn_unless_likelihood(ratio * self.mass / head.shard.total)
+            return torch.full_like(self.x, 1 / self.mass)
+        if terms := loss.dispersion(logits):
             spare = spare_rows(self.mass, head.as_matrix(free).sum(1).to(logits))
             squares, curvatures = (head.ranks.sum(term.sum(1)) for term in terms)
             dispersions *= squares / curvatures * self.mass / spare
+        elif not self.oracle.is_named:
+            ratio = self._ratio(*slopes_over_curvatures(loss, logits))
+            warn_unless_likelihood(ratio / loss.positions)
         return head.as_vector(dispersions[:, None].expand(-1, head.width + head.trains_bias))
 
-    def _custom_dispersion(
-        self, loss: RowLoss, logits: Tensor, share: float
-    ) -> tuple[Tensor, Tensor] | None:
-        """A multiple of squared error gets its dispersion. Any other should be a likelihood."""
-        ranks, terms = self.head.ranks, slopes_over_curvatures(loss, logits)
-        squares, curvatures = (ranks.sum(term.sum(1, keepdim=True)) for term in terms)
-        if not ranks.max(not torch.allclose(terms[1], curvatures / share * loss.scale, atol=0)):
-            return terms
-        warn_unless_likelihood(float(squares.sum() / curvatures.sum()) / loss.positions)
-        return None
+    def _ratio(self, squares: Tensor, curvatures: Tensor) -> float:
+        above, below = self.head.ranks.total(wide_sum(squares), wide_sum(curvatures))
+        return above / below
+
+    def _has_known_variances(self, loss: RowLoss) -> bool:
+        """Squared error plus a constant is a Gaussian likelihood, whose scale is meant."""
+        constant = abs(loss.summed_constant(1))
+        return loss.quadratic and constant > CONSTANT_SHARE * abs(self.loss)
+
+    def _squared_terms(self, loss: CustomLoss, logits: Tensor) -> float:
+        """Their number, if the loss is a sum of squares in the model's output, and else 0."""
+        ranks = self.head.ranks
+        terms: Tensor | None = logits.new_zeros(0) > 0
+        if len(loss.samples):
+            with torch.enable_grad():
+                z = loss.shifted(logits).detach().requires_grad_()
+                output, target = loss.user.arguments(z, loss.samples)
+                mean = loss.user.of(z, map_tensors(Tensor.clone, output), target)
+                terms = squared_terms(mean, output)
+        if ranks.max(terms is None):
+            return 0.0
+        assert terms is not None
+        count, samples = ranks.total(int(terms.sum()), self.samples)
+        return count / samples * self.mass

@@ -28,7 +28,8 @@ from ...tracing.script import Script, record
 from ...tracing.tape import Call, Tape
 from ...tracing.task import DEFAULT_BATCH, Task, with_offsets
 from ..run import Run
-from .metrics import CLASSIFYING, checked_metric
+from .accuracy import CLASSIFYING
+from .metrics import checked_metric
 
 # Where nobody has chosen a batch size, a batch has at most so many rows and outputs.
 MOST_ROWS, MOST_OUTPUTS = 4096, 2**22
@@ -56,10 +57,11 @@ class HeldOut:
     """
 
     def __init__(self, run: Run, data: Any, offset: Any, metric: Any) -> None:
-        self.metric, self.parameters = checked_metric(metric), run.parameters.tensors
         own = task_of(run.problem)
+        self.metric, self.parameters = checked_metric(metric, own.loss_fn), run.parameters.tensors
         options = {"offset": offset, "process_group": run.ranks.group, **run.reading_options}
-        self.task = task_of(FiniteSum(run.given, own.loss_fn, data, **options))
+        with _naming_validation():
+            self.task = task_of(FiniteSum(run.given, own.loss_fn, data, **options))
         run.fingerprint()  # It chooses the path, and gives all ranks the same model.
         self.batch_size = _batch_size(run, self.task)
         chunks, oracle = chunks_of(run.problem), head_of(run.problem)
@@ -67,14 +69,15 @@ class HeldOut:
         is_bare = bool(oracle and oracle.is_named and oracle.samples is None)
         self._copies = True
         self._has_own_divisor = chunks.couples_rows if chunks else not is_bare
-        with self._evaluating(), run.ranks.together():
+        with _naming_validation(), self._evaluating(), run.ranks.together():
             records = not is_bare and (chunks is None or chunks.scripts)
             self._recorded = self._record() if records else None
             if self._recorded is None:
                 self.task = self.task.with_feed(self.parameters[0])
         assert self.task.feed is not None
         self._copies = not (is_bare and self.task.feed.is_plain and self.parameters[0].is_cpu)
-        self.measure(is_trial=True)
+        with _naming_validation():
+            self.measure(is_trial=True)
 
     def measure(self, is_trial: bool = False) -> Measured:
         """A trial checks the data. It does not call a function of the user's."""
@@ -181,8 +184,18 @@ class HeldOut:
                 yield
         except BadData as error:
             if error.row is not None and self.task.places is not None:
-                error = type(error)(error.problem, int(self.task.places[error.row]))
-            raise type(error)(f"In the validation data: {error}") from None
+                raise type(error)(error.problem, int(self.task.places[error.row])) from None
+            raise
+
+
+@contextlib.contextmanager
+def _naming_validation() -> Iterator[None]:
+    """The same error could come from the training data."""
+    try:
+        yield
+    except (RuntimeError, TypeError, ValueError) as error:
+        error.args = (f"In the validation data: {error}",)
+        raise
 
 
 def _batch_size(run: Run, task: Task) -> int:
