@@ -3,6 +3,7 @@
 import os
 
 import pytest
+import torch
 
 from tests.harsh import draw, draw_bounded, draw_estimator, draw_family, draw_wide
 from torch_newton_cg import Status
@@ -69,7 +70,8 @@ def test_draws_beyond_their_dtype_claim_nothing_false(seed):
     ending(seed)
 
 
-def test_a_step_too_long_to_search_shows_no_kink():
+def test_saturated_logits_show_no_kink():
+    torch.manual_seed(24)
     ending(8144, draw_bounded)
 
 

@@ -34,6 +34,8 @@ REUSE_CONTRACTION = 0.02
 FLAT_ENOUGH = 0.25
 # A failed search shows a kink only if the decrement is this many times the noise in the loss.
 CLEAR_OF_NOISE = 1e4
+# Beyond this many times, it shows nothing: the curvature has underflowed, as on saturated logits.
+WILD_FORECAST = 1e30
 KINK_TEST_EVERY = 5  # Steps. Among many rows' kinks a search does not fail, and the solve crawls.
 
 
@@ -79,7 +81,7 @@ def minimise(
             if not has_flattened:  # Far along a flat direction, round-off looks like kinks.
                 noise = max(noise, system.round_off(found.x, found.loss)[1])
                 ending = Ending.KINK if decrement > CLEAR_OF_NOISE * noise else Ending.SOLVED
-                if decrement * BACKTRACK**MAX_TRIALS > noise:  # Even the last trial was too long.
+                if decrement > WILD_FORECAST * noise:
                     ending = Ending.STUCK
             elif steps % KINK_TEST_EVERY == 0 and _has_jump(problem, here, found, decrement, noise):
                 ending = Ending.KINK
