@@ -16,7 +16,7 @@ from pathlib import Path
 
 from playwright.sync_api import Page, sync_playwright
 
-DOCS, WIDTH, WAIT_MS = Path(__file__).resolve().parent, 1560, 2500
+DOCS, WIDTH, WAIT_MS = Path(__file__).resolve().parent, 1800, 2500
 # For each picture: the run, and the section of the Custom Scalars tab.
 SECTIONS = {
     "tutorial_head": ("head", "Progress"),

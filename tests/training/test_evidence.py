@@ -14,6 +14,9 @@ from tests.helpers import run
 from tests.problems import make_problem
 from torch_newton_cg import ConvergenceWarning, FiniteSum, NewtonCG, Status, fit
 from torch_newton_cg.linear import float64 as precise
+from torch_newton_cg.method.step import Ending
+from torch_newton_cg.sklearn import NewtonCGClassifier
+from torch_newton_cg.solvers import direct
 
 BCE = F.binary_cross_entropy_with_logits
 
@@ -115,3 +118,17 @@ def test_a_masked_gradient_holds_its_entries_through_a_new_solve():
     held = model.weight[0, 3].item()
     assert fit(model, BCE, (problem.x, problem.y)).converged
     assert model.weight[0, 3] == held
+
+
+@pytest.mark.parametrize(("weight", "ending"), [(-10, Ending.KINK), (-100, Ending.STUCK)])
+def test_a_search_that_fails_on_saturated_logits_shows_no_kink(monkeypatch, weight, ending):
+    problems, minimise = [], direct.minimise
+    monkeypatch.setattr(
+        direct, "minimise", lambda *args: problems.append(args[0]) or minimise(*args)
+    )
+    rows = np.arange(50)
+    NewtonCGClassifier(np.inf, fit_intercept=False).fit(1 + rows[:, None] / 5000, rows % 2)
+
+    monkeypatch.setattr(direct, "_search", lambda problem, here, step, noise: (here, False))
+    start = problems[0].value(torch.tensor([weight], dtype=torch.float64))
+    assert minimise(problems[0], start, 1e-6)[0] is ending

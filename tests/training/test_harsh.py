@@ -3,7 +3,6 @@
 import os
 
 import pytest
-import torch
 
 from tests.harsh import draw, draw_bounded, draw_estimator, draw_family, draw_wide
 from torch_newton_cg import Status
@@ -71,7 +70,6 @@ def test_draws_beyond_their_dtype_claim_nothing_false(seed):
 
 
 def test_saturated_logits_show_no_kink():
-    torch.manual_seed(24)
     ending(8144, draw_bounded)
 
 
