@@ -52,7 +52,12 @@ def cap(x):
     return x.clamp(max=2.5)
 
 
-@pytest.mark.parametrize("function", [squash, double_in_place, cap])
+def cap_in_place(x):
+    """It changes none of the first rows."""
+    return x.clamp_(max=2.9)
+
+
+@pytest.mark.parametrize("function", [squash, double_in_place, cap, cap_in_place])
 @pytest.mark.parametrize("before", [False, True])
 def test_torchscript_is_part_of_the_model(function, before):
     layers = [linear(), Lambda(torch.jit.script(function))]

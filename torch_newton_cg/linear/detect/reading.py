@@ -130,9 +130,8 @@ class Reader:
         if first and first.has_bias and not has_bias:
             raise NoHead(VARIES)
         has_bias = first.has_bias if first else has_bias
-        rows, own = pooled(trace, self.layout, logits, has_bias), trace.maps[0].map
-        is_direct = rows.is_unchanged and trace.reads_batch and own.axes.features == -1
-        is_direct = is_direct and is_same(own.inputs, trace.batch.inputs[0])
+        rows = pooled(trace, self.layout, logits, has_bias)
+        is_direct = rows.is_unchanged and _reads_the_data(trace, bool(first and first.is_direct))
         samples = terms.samples
         is_weighted = self.task.weights is not None and terms.function
         if samples is None and is_weighted and (samples := search.samples(logits)) is None:
@@ -163,6 +162,15 @@ class Reader:
 
     def _own_batches(self) -> Iterator[Batch]:
         yield from _stream(self.task, None, self.task.batch_size or DEFAULT_BATCH)
+
+
+def _reads_the_data(trace: Trace, first_did: bool) -> bool:
+    """Whether the layer gets the batch's own values. Comparing them takes longer than the layer."""
+    own = trace.maps[0].map
+    # A change in place raises the version, even where TorchScript hides the call from us.
+    if not trace.reads_batch or own.axes.features != -1 or own.inputs._version:
+        return False
+    return (first_did and not trace.works_in_model) or is_same(own.inputs, trace.batch.inputs[0])
 
 
 def _stream(task: Task, rows: Tensor | None, size: int) -> Iterator[Batch]:
