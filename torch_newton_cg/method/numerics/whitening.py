@@ -58,8 +58,8 @@ class Whitening:
         if moves is None:  # Most matrices need only Cholesky's factor.
             factor, failed = torch.linalg.cholesky_ex(matrix + shift.diag())
             root = torch.linalg.solve_triangular(factor.T, basis, upper=True)
-            if not failed and (diagonal @ root.square()).sum() < 1 / RESOLVED:
-                return cls(root, diagonal, root[:, :0], precision)
+            if not failed and (plain := cls(root, diagonal, root[:, :0], precision)).is_resolved:
+                return plain
 
         floor = precision**2 * diagonal
         whole_shift = torch.where(own + shift > 0, shift + floor, torch.where(flat > 0, flat, 1.0))
