@@ -156,6 +156,19 @@ def test_a_users_numbers_join_the_run_at_its_step(tmp_path):
     assert hparams(tmp_path)["solver"] == "batch step"
 
 
+@pytest.mark.parametrize("further_steps", [0, 1])
+def test_numbers_that_come_after_a_run_erase_none_of_it(further_steps, tmp_path):
+    optimizer = NewtonCG((model := PROBLEM.model()).parameters())
+    problem = FiniteSum(model, PROBLEM.loss_fn, PROBLEM.data)
+    for steps in (2, further_steps):
+        with optimizer.register_report_hook(hook := TensorBoardHook(tmp_path)):
+            hook.log(accuracy=0.5)
+            for _ in range(steps):
+                optimizer.step(problem)
+        hook.close()
+    assert list(curve(tmp_path, "progress/loss")) == [1, 2, 3][: 2 + further_steps]
+
+
 @pytest.mark.parametrize(
     ("options", "expected"),
     [

@@ -1,8 +1,10 @@
 """`validation`, `metric`, `patience` and `callback`."""
 
 import copy
+import itertools
 import math
 import pickle
+import warnings
 
 import pytest
 import torch
@@ -143,6 +145,106 @@ def test_a_function_gets_all_rows_at_once(tmp_path):
     assert logged == pytest.approx(auc(model(X[200:]).detach(), y[200:]))
 
 
+class Spelt(nn.Linear):
+    def __init__(self, spelling):
+        super().__init__(40, 1)
+        self.spelling, self.cuts = spelling, torch.tensor([-1.0, 0, 1])
+
+    def forward(self, x):
+        return self.spelling(self, super().forward(x))
+
+
+@pytest.mark.parametrize("batch_size", [1, 20, 33])  # The last leaves one row over.
+@pytest.mark.parametrize(
+    "spelling",
+    [lambda _, z: (z.squeeze(),), lambda model, z: (z, model.cuts), lambda _, z: (z, z.T.abs())],
+)
+def test_a_function_gets_what_one_batch_of_all_rows_would_give(spelling, batch_size):
+    def loss_fn(output, y):
+        return F.mse_loss(output[0].view(-1), y)
+
+    model, seen = Spelt(spelling), []
+    loader = DataLoader(TensorDataset(X[:100], X[:100, 0]), batch_size)
+    options = {"validation": loader, "metric": lambda output, _: seen.append(output) or 0}
+    fitted(model, loss_fn, (X, X[:, 0]), **options)
+    found, expected = ([t.squeeze() for t in output] for output in (seen[-1], model(X[:100])))
+    torch.testing.assert_close(found, expected)
+
+
+@pytest.mark.parametrize(("read", "rows"), [(0, {700}), (1, {300, 100})])
+def test_a_padded_output_splits_the_rows_only_for_a_function_that_reads_it(read, rows):
+    def metric(output, target):
+        score = float(output[read].sum())
+        seen.add(len(target))
+        return score
+
+    model, seen = Spelt(lambda _, z: (z, z.new_ones(len(z), len(z) // 8 + 1))), set()
+    options = {"validation": (X[200:], X[200:, :1]), "metric": metric, "batch_size": 300}
+    fitted(model, lambda output, y: F.mse_loss(output[0], y), (X, X[:, :1]), **options)
+    assert seen == rows
+
+
+def test_a_divisor_may_matter_only_in_the_validation_data():
+    def loss_fn(z, y):
+        return F.cross_entropy(z, y, reduction="sum") / (y >= 0).sum()
+
+    model, y = head(), Y[200:].masked_fill(torch.arange(700) < 150, -100)
+    result = fitted(model, loss_fn, validation=(X[200:], y), batch_size=64, tuned=False)
+    assert result.history[-1].validation_loss == pytest.approx(loss_fn(model(X[200:]), y).item())
+
+
+def test_a_coupled_loss_on_a_loaders_batches_draws_a_warning():
+    def cox(z, times):
+        risks = z[times.argsort(descending=True), 0]
+        return (risks.logcumsumexp(0) - risks).mean()
+
+    def masked(z, y):
+        return (z[:, 0] - y).square() @ (y > 0).float() / (y > 0).sum()
+
+    options = {"validation": DataLoader(list(zip(X, X[:, 0] + 1, strict=True)), 32), "tuned": False}
+    with pytest.warns(UserWarning, match="mean over the loader's batches"):
+        fitted(head(1), cox, (X[:200], X[:200, 0]), weight_decay=1, **options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        fitted(head(1), masked, (X[:200], X[:200, 0]), weight_decay=1, **options)
+
+
+def test_a_callback_cannot_leave_the_model_in_eval_mode():
+    model = head()
+    fitted(model, callback=lambda _: not model.eval())
+    assert model.training
+
+
+def test_with_patience_an_interrupted_fit_keeps_its_best_parameters():
+    def interrupt(report):
+        losses.append(report.validation_loss)
+        if losses[-1] > min(losses):
+            raise KeyboardInterrupt
+
+    model, losses = head(), []
+    with pytest.raises(KeyboardInterrupt):
+        fitted(model, patience=50, callback=interrupt)
+    assert F.cross_entropy(model(X[200:]), Y[200:]).item() == pytest.approx(min(losses))
+
+
+def test_a_path_chooses_no_penalty_that_it_has_not_reached():
+    scores = itertools.count()
+    options = {"validation": HELD_OUT, "metric": lambda z, y: next(scores), "max_passes": 20}
+    with pytest.warns(ConvergenceWarning):
+        path = fit_path(head(), F.cross_entropy, DATA, weight_decays=[9, 1, 0.1, 0.01], **options)
+    reached = [math.isfinite(result.loss) for result in path.results]
+    assert reached.index(False) == path.best_index + 1
+
+
+@pytest.mark.parametrize("name", ["data", "validation"])
+@pytest.mark.parametrize("batch_size", [50, 64])
+def test_a_list_of_batches_is_named_as_the_cause(name, batch_size):
+    batches = list(DataLoader(TensorDataset(*DATA), batch_size))
+    with pytest.raises((RuntimeError, ValueError), match=r"pass iter\(list\)"):
+        fitted(head(), **{name: batches})
+    assert fitted(head(), **{name: iter(batches)}).converged
+
+
 def test_padded_tokens_do_not_count():
     def padded(rows):
         x, y = zip(*rows, strict=True)
@@ -188,6 +290,7 @@ def test_a_masked_loss_is_a_mean_over_the_labels_that_count(loss_fn, outputs):
         lambda z, y: F.cross_entropy(z, y) + F.cross_entropy(z, torch.ones_like(z) / 70),
         lambda z, y: F.binary_cross_entropy_with_logits(z, F.one_hot(y, 7).to(z)),
         lambda z, y: -z.log_softmax(1).gather(1, y[:, None]).mean(),
+        lambda z, y: F.cross_entropy(4 * (z - 0.35 * F.one_hot(y, 7)), y),
     ],
 )
 def test_accuracy_is_that_of_the_labels(loss_fn):

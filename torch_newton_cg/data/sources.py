@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import contextlib
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +19,7 @@ from torch.utils.data import (
 )
 
 from .arrays import as_tensors, check_complete
-from .batch import Batch
+from .batch import Batch, tensors_in
 from .epoch import read_once, sampled_keys
 from .loaders import LoaderRows
 from .rows import Rows, TensorRows
@@ -69,6 +70,21 @@ def read_source(data: Any, sample_weight: Any, memory_budget: int, offset: Any =
             "as with batch_first=True and enforce_sorted=False."
         )
     return Source(rows, weights, places, given, offsets, labels)
+
+
+@contextlib.contextmanager
+def explaining_lists(*given: Any) -> Iterator[None]:
+    """A list of batches looks like one of sequences, and shows only in an error of shapes."""
+    try:
+        yield
+    except (RuntimeError, ValueError) as error:
+        firsts = (data[0] for data in given if isinstance(data, list) and data)
+        lengths = ([t.shape[:1] for t in tensors_in(first)] for first in firsts)
+        if any(len(own) > 1 and own[0] and len(set(own)) == 1 for own in lengths):
+            error.args = (
+                f"{error}\nA list is read as rows. If it holds batches, pass iter(list).",
+            )
+        raise
 
 
 def _rows(data: Any, memory_budget: int, needs_order: bool) -> tuple[Rows, Coverage]:

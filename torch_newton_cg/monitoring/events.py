@@ -16,10 +16,10 @@ class EventFile:
     """The part of `SummaryWriter` that `TensorBoardHook` uses.
 
     TensorBoard drops the events of earlier files in the folder from `first_step` on, so a resumed
-    run shows no step twice.
+    run shows no step twice. With None it drops nothing.
     """
 
-    def __init__(self, folder: str, first_step: int) -> None:
+    def __init__(self, folder: str, first_step: int | None) -> None:
         from tensorboard.compat.proto.event_pb2 import SessionLog
         from tensorboard.summary.writer.record_writer import RecordWriter
 
@@ -27,7 +27,8 @@ class EventFile:
         name = f"events.out.tfevents.{time.time():.6f}.{os.getpid()}"
         self.records = RecordWriter((Path(folder) / name).open("xb"))
         self._add(file_version="brain.Event:2")
-        self._add(step=first_step, session_log=SessionLog(status=SessionLog.START))
+        if first_step is not None:
+            self._add(step=first_step, session_log=SessionLog(status=SessionLog.START))
 
     def add_scalar(self, tag: str, value: float, step: int) -> None:
         from torch.utils.tensorboard.summary import scalar

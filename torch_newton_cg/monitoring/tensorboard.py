@@ -78,8 +78,8 @@ class TensorBoardHook:
             self._write(self._last.iteration, scalars)
 
     def __call__(self, report: StepReport) -> None:
-        self._write_early(report.iteration - 1)
         self._last, self._steps = report, self._steps + 1
+        self._write_early(report.iteration - 1)
         # The status of a fit or a path is written once, by `log_result`.
         has_changed = report.status is not self._status and self._driver is None
         has_ended, self._status = has_changed and report.status is not Status.RUNNING, report.status
@@ -139,9 +139,7 @@ class TensorBoardHook:
             return
         try:
             if self._writer is None:
-                self._writer = EventFile(
-                    str(self._folder), first_step=max(step, self._closed_at + 1)
-                )
+                self._writer = EventFile(str(self._folder), self._first_new_step(step))
             for tag, value in scalars.items():
                 self._writer.add_scalar(tag, value, step)
             for tag, text in (texts or {}).items():
@@ -154,6 +152,12 @@ class TensorBoardHook:
                 self._writer.flush()
         except OSError as error:
             self._give_up(error)
+
+    def _first_new_step(self, step: int) -> int | None:
+        """What is logged before a resumed run's first step, or with no run, replaces nothing."""
+        if self._last is None:
+            return None
+        return max(step and self._last.iteration, self._closed_at + 1)
 
     def _give_up(self, error: OSError) -> None:
         self._silent = True

@@ -24,15 +24,25 @@ def divisor(loss: Tensor, output: Any, calls: Sequence[Call]) -> float | None:
     It is None unless the loss is made of sums that all have the same divisor.
     """
     followed, found = {id(t) for t in tensors_in(output) if t.requires_grad}, []
+    has_divided = False
     for call in calls:
         inputs = [t for t in tensors_in((call.args, call.kwargs)) if id(t) in followed]
         results = [t for t in tensors_in(call.result) if inputs and t.requires_grad]
         followed.update(map(id, results))
         is_total = len(results) == 1 == results[0].numel() and inputs[0].ndim > 0
         if is_total and (count := _terms_in_mean(call, inputs[0])) is not None:
-            found += _divisor_of(loss, results[0], count)
+            own = _divisor_of(loss, results[0], count)
+            if has_divided and own == [1]:
+                return None  # The terms may have been divided before their sum.
+            found += own
+        has_divided |= _divides(call)
     agree = found and all(math.isclose(own, found[0], rel_tol=1e-5) for own in found)
     return found[0] if agree else None
+
+
+def _divides(call: Call) -> bool:
+    is_fraction = any(isinstance(arg, float) and 0 < abs(arg) < 0.5 for arg in call.args)
+    return "div" in call.name or ("mul" in call.name and is_fraction)
 
 
 def _divisor_of(loss: Tensor, mean: Tensor, count: float) -> list[float]:

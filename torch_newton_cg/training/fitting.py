@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ..core.checks import check_count
 from ..core.report import Status, StepReport, ValidatedReport
 from ..core.settings import outside_inference_mode
+from ..data.sources import explaining_lists
 from ..optimizer.penalties import checked_strength, mean_strength
 from .checkpoint import Checkpoint
 from .keywords import check_keywords
@@ -85,7 +86,7 @@ def fit(
     if toward is not None and not mean_strength(decay):
         warnings.warn("toward has no effect without a weight_decay above 0.", stacklevel=2)
     file = None if checkpoint is None else Checkpoint(checkpoint)
-    with outside_inference_mode():
+    with outside_inference_mode(), explaining_lists(data, validation):
         options |= {"offset": offset, "progress": progress, "bounds": bounds, "toward": toward}
         run = Run(model, loss_fn, data, decay, lasso, penalize_bias, paper, **options)
         with run.within_bounds():
@@ -111,7 +112,12 @@ def _solve(run: Run, max_iter: int, stopping: Stopping, resumable: Resumable | N
         return stopping.verdict()
 
     has_ended = run.history and run.history[-1].status is not Status.RUNNING
-    return (None if has_ended else stopping.out_of_patience()) or run.solve(max_iter, after_step)
+    status = None if has_ended else stopping.out_of_patience()
+    try:
+        return status or run.solve(max_iter, after_step)
+    except BaseException:  # Such as Ctrl-C.
+        stopping.restore_best()
+        raise
 
 
 def _validation(report: StepReport) -> tuple[float, ...]:

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from ..core.checks import check_count
 from ..core.settings import outside_inference_mode
+from ..data.sources import explaining_lists
 from ..monitoring.curves import penalty_step
 from ..optimizer.penalties import Strength, checked_strength, mean_strength
 from .extrapolation import extrapolated
@@ -101,7 +102,7 @@ def fit_path(
     optima: list[tuple[float, Tensor]] = []
     grid = {"weight_decay": _listed(decays), "l1": _listed(lassos)}
     watched = run.watched(log_dir, progress, **grid, metric=metric)
-    with outside_inference_mode(), run.within_bounds(), watched:
+    with outside_inference_mode(), explaining_lists(data, validation), run.within_bounds(), watched:
         held_out = held_out_for(run, validation, validation_offset, metric)
         for index in order:
             l1, decay = strengths[index]
@@ -120,7 +121,8 @@ def fit_path(
             _log(run, curves, l1, decay, swept[index])
 
         scores = {i: np.nan_to_num(own.score, nan=-np.inf) for i, own in measured.items()}
-        best = max(order, key=scores.__getitem__) if scores else order[-1]
+        reached = [i for i in order if not np.isnan(results[i].loss)] or order  # By `max_passes`.
+        best = max(reached, key=scores.__getitem__) if scores else order[-1]
         run.log_result(results[best], decays[best], lassos[best], measured.get(best))
 
     model.load_state_dict(states[best], strict=False)

@@ -39,7 +39,8 @@ class Accuracy:
         """Whole labels go before soft ones, which may come from smoothing or from a teacher."""
         found = [call for call in calls if call.function in CLASSIFYING]
         on_labels = [place for place, call in enumerate(found) if _has_labels(call)]
-        if not on_labels and _are_classes(_scores_in(output), target):
+        is_by_hand = not on_labels or self._has_margin(output, target, found, on_labels[0])
+        if is_by_hand and _are_classes(_scores_in(output), target):
             hits = self._hits_in_output(output, target)
         elif len(places := on_labels or range(len(found))) == 1:
             hits, counts = self._hits_in_call(call := found[places[0]])
@@ -56,6 +57,23 @@ class Accuracy:
         if not count:
             raise ValueError("No label of the validation data counts in the loss.")
         return hits / count
+
+    def _has_margin(self, output: Any, labels: Any, found: list[Call], place: int) -> bool:
+        """Whether the loss moves the scores by their labels before that call, as ArcFace does."""
+        own, scores = _scores_in(output), found[place].arguments()["input"].detach().flatten()
+        if not _are_classes(own, labels) or own.numel() != len(scores):
+            return False
+        if torch.equal(own.flatten(), scores):
+            return False
+        is_class = (labels >= 0) & (labels < own.shape[-1])
+        calls = self._run(output, torch.where(is_class, (labels + 1) % own.shape[-1], labels))[1]
+        moved = calls[place].arguments()["input"].flatten()
+        return moved.shape == scores.shape and not torch.equal(moved, scores)
+
+    def _run(self, output: Any, target: Any) -> tuple[Tensor, list[Call]]:
+        calls: list[Call] = []
+        with Tape(calls.append, CLASSIFYING):
+            return self.loss_fn(*map_tensors(Tensor.clone, (output, target))), calls
 
     def _hits_in_output(self, output: Any, labels: Tensor) -> Tensor:
         """For a loss written by hand. It must pull each position towards its own label."""
@@ -84,10 +102,7 @@ class Accuracy:
 
         It is taken in the input of the classifying call at `place`, or else in the output.
         """
-        calls: list[Call] = []
-        output = map_tensors(_undecided, output)
-        with Tape(calls.append, CLASSIFYING):
-            loss = self.loss_fn(*map_tensors(Tensor.clone, (output, target)))
+        loss, calls = self._run(output := map_tensors(_undecided, output), target)
         scores = _scores_in(output) if place is None else calls[place].arguments()["input"]
         return torch.autograd.grad(loss, scores, materialize_grads=True)[0]
 

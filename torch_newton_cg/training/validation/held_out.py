@@ -5,8 +5,10 @@ from __future__ import annotations
 import contextlib
 import functools
 import io
+import itertools
 import math
 import tempfile
+import warnings
 import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -15,12 +17,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ...autograd.domain import DOMAIN_ERRORS
 from ...core.errors import BadData
 from ...data.batch import Batch, map_tensors
 from ...data.feed import Feed
 from ...data.rows import TensorRows
 from ...optimizer.objectives import plain_settings
 from ...optimizer.problem import FiniteSum, chunks_of, head_of, task_of, without_side_effects
+from ...tracing.coupling import is_mean_of
 from ...tracing.divisor import divisor
 from ...tracing.frozen import in_eval_mode
 from ...tracing.row_losses import mean_loss
@@ -29,6 +33,7 @@ from ...tracing.tape import Call, Tape
 from ...tracing.task import DEFAULT_BATCH, Task, with_offsets
 from ..run import Run
 from .accuracy import CLASSIFYING
+from .joining import is_padded, joined
 from .metrics import checked_metric
 
 # Where nobody has chosen a batch size, a batch has at most so many rows and outputs.
@@ -68,7 +73,7 @@ class HeldOut:
         # A bare layer under one of the families reads its inputs and does nothing else.
         is_bare = bool(oracle and oracle.is_named and oracle.samples is None)
         self._copies = True
-        self._has_own_divisor = chunks.couples_rows if chunks else not is_bare
+        self._has_own_divisor = not is_bare
         with _naming_validation(), self._evaluating(), run.ranks.together():
             records = not is_bare and (chunks is None or chunks.scripts)
             self._recorded = self._record() if records else None
@@ -78,6 +83,29 @@ class HeldOut:
         self._copies = not (is_bare and self.task.feed.is_plain and self.parameters[0].is_cpu)
         with _naming_validation():
             self.measure(is_trial=True)
+        if chunks and chunks.couples_rows:
+            with self._evaluating(), run.ranks.together():
+                self._warn_if_batches_matter()
+
+    def _warn_if_batches_matter(self) -> None:
+        """A masked mean couples the rows too, but its batches add up to the whole."""
+        first = [(batch, output) for _, batch, output in itertools.islice(self._outputs(), 2)]
+        if len(first) < 2:
+            return
+        sizes = [batch.size for batch, _ in first]
+        both, target = joined([(output, batch.target) for batch, output in first], sizes)
+        if is_padded((both, target)):
+            return
+        try:
+            whole = self._loss(both, Batch((), target, sum(sizes)), None)[1]
+        except DOMAIN_ERRORS:  # It takes only batches of its own size.
+            return
+        if not is_mean_of(whole, [self._loss(output, batch, None)[:2] for batch, output in first]):
+            warnings.warn(
+                "The loss couples the rows of a batch, and the validation loss is a mean over the "
+                "loader's batches. For all rows at once, pass validation=(X, y).",
+                stacklevel=2,
+            )
 
     def measure(self, is_trial: bool = False) -> Measured:
         """A trial checks the data. It does not call a function of the user's."""
@@ -91,7 +119,7 @@ class HeldOut:
                 count, loss, calls = self._loss(output, batch, None)
                 if task.weights is not None:
                     count, loss, _ = self._loss(output, batch, task.weights[span])
-                total, mass = total + (count * loss if count else 0.0), mass + count
+                total, mass = total + (count * float(loss) if count else 0.0), mass + count
                 if self.metric:
                     parts.append(self.metric.part(output, batch.target, batch.size, calls))
             if is_trial and not math.isfinite(total) and (error := task.non_finite_row()):
@@ -108,7 +136,7 @@ class HeldOut:
 
     def _loss(
         self, output: Any, batch: Batch, weights: Tensor | None
-    ) -> tuple[float, float, list[Call]]:
+    ) -> tuple[float, Tensor, list[Call]]:
         """The divisor of a batch's mean, that mean, and the calls that have made it."""
         calls: list[Call] = []
         finds_divisor = self._has_own_divisor and weights is None
@@ -124,7 +152,7 @@ class HeldOut:
                     self.task.loss_fn, output, target, batch.size, weights, calls
                 )
         own = divisor(loss, output, calls) if finds_divisor and loss.requires_grad else None
-        return count if own is None else own, loss.item(), calls
+        return count if own is None else own, loss.detach(), calls
 
     def curves(self, measured: Measured) -> dict[str, float]:
         return {"loss": measured.loss} | ({self.metric.name: measured.score} if self.metric else {})

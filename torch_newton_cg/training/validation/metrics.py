@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import torch
 from torch import Tensor
 
-from ...data.batch import map_tensors, tensors_in
+from ...data.batch import map_tensors
 from ...tracing.row_losses import LossFunction
 from ...tracing.tape import Call
 from .accuracy import RANKS, Accuracy
+from .joining import is_padded, joined
 
 
 class Metric(Protocol):
@@ -52,13 +53,14 @@ class Function:
         return size, map_tensors(Tensor.cpu, (output, target))
 
     def score(self, parts: list[tuple[int, Any]]) -> float:
-        pairs = [pair for _, pair in parts]
-        columns = list(zip(*map(tensors_in, pairs), strict=True))
-        if any(len({t.shape[1:] for t in column}) > 1 for column in columns):  # Padded sequences.
-            total = sum(size * self._number(pair) for size, pair in parts)
-            return total / sum(size for size, _ in parts)
-        joined = (torch.cat(column) if column[0].ndim else column[0] for column in columns)
-        return self._number(map_tensors(lambda _: next(joined), pairs[0]))
+        sizes, pairs = zip(*parts, strict=True)
+        output, target = whole = joined(pairs, sizes)
+        if not is_padded(whole):
+            return self._number(whole)
+        if not is_padded(target) and not isinstance(output, Tensor):
+            with contextlib.suppress(Exception):  # It fails only if it reads what is padded.
+                return self._number(whole)
+        return sum(size * self._number(pair) for size, pair in parts) / sum(sizes)
 
     def _number(self, pair: Any) -> float:
         value = self.function(*pair)

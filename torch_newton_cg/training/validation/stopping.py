@@ -70,8 +70,11 @@ class Stopping:
     def verdict(self) -> Status | None:
         ranks, stops = self.run.ranks, False
         if self.has_callback:
+            modes = {module: module.training for module in self.run.given.modules()}
             with ranks.together():
                 stops = bool(self.callback and self.callback(self.run.history[-1]))
+            for module, is_training in modes.items():  # Its `eval()` would change the objective.
+                module.training = is_training
             stops = bool(ranks.max(stops))
         return Status.STOPPED_BY_CALLBACK if stops else self.out_of_patience()
 
@@ -85,11 +88,15 @@ class Stopping:
         is_as_good = best is None or getattr(last, "validation_score", math.nan) >= best.score
         if best is None or not self.patience or (is_as_good and status is Status.CONVERGED):
             return status, last
-        for name, tensor in self.run.trained().items():
-            tensor.detach().copy_(best.model[name])
+        self.restore_best()
         is_last = best.place == len(self.run.history) - 1
         status = status if is_last or status in OF_THE_RUN else Status.EARLY_STOPPED
         return status, self.run.history[best.place]
+
+    def restore_best(self) -> None:
+        if self.best and self.patience:
+            for name, tensor in self.run.trained().items():
+                tensor.detach().copy_(self.best.model[name])
 
     def _offer(self, place: int, score: float) -> None:
         """Also without patience, since a resumed run may have it."""
