@@ -289,3 +289,12 @@ def test_bad_input_is_named_and_changes_nothing(options, message):
 def test_a_centre_without_a_penalty_draws_a_warning():
     with pytest.warns(UserWarning, match="toward has no effect"):
         fit(nn.Linear(8, 4), F.cross_entropy, CLASSES.data, toward={"weight": 1})
+
+
+def test_a_centre_does_not_move_a_padding_row():
+    table, ids = nn.Embedding(5, 1, padding_idx=0), torch.arange(50) % 5
+    y = torch.arange(50.0)[:, None] / 10
+    result = fit(table, F.mse_loss, (ids, y), weight_decay=0.1, toward={"weight": 1.0})
+    expected = F.mse_loss(table(ids), y) + 0.05 * (table.weight[1:] - 1).square().sum()
+    assert result.loss == pytest.approx(expected.item(), rel=1e-5)
+    assert table.weight[0] == 0

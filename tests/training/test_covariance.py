@@ -97,6 +97,91 @@ def test_cox_has_only_the_plain_one_whatever_it_divides_by(mean, bias):
             result.covariance(**options)
 
 
+@pytest.mark.parametrize("divided", [lambda terms: terms / 600, lambda terms: terms * (1 / 600)])
+def test_a_division_before_the_sum_is_not_taken_for_none(divided):
+    def cox(risks, times):
+        risks = risks[times.argsort(descending=True), 0]
+        return divided(risks.logcumsumexp(0) - risks).sum()
+
+    times = np.random.default_rng(1).exponential(size=600) / np.exp(SCORES)
+    with pytest.warns(UserWarning, match="cannot confirm"):
+        found = fitted(nn.Linear(3, 1, False), cox, (X, times)).covariance()
+    assert_agrees(found, sm.PHReg(times, X).fit().cov_params())
+
+
+@EITHER_PATH
+@pytest.mark.parametrize("weights", [None, 1.0 + GROUPS % 3])
+@pytest.mark.parametrize("family", [sm.families.Poisson(), sm.families.Binomial()])
+def test_exposures_and_trials_are_part_of_the_likelihood(family, weights, tuned):
+    rng, n, z = np.random.default_rng(1), 1 + GROUPS % 19, X[:, 0] / 2
+    if isinstance(family, sm.families.Poisson):
+        link, k = torch.exp, rng.poisson(n * np.exp(z))
+        peer = sm.GLM(k, DESIGN, family, exposure=n, freq_weights=weights)
+    else:
+        link, k = lambda z: -F.logsigmoid(-z), rng.binomial(n, scipy.special.expit(z))
+        peer = sm.GLM(np.c_[k, n - k], DESIGN, family, freq_weights=weights)
+
+    def loss_fn(z, y):
+        return (y[:, 1:] * link(z) - y[:, :1] * z).mean()
+
+    options = {"sample_weight": weights, "tuned": tuned}
+    result = fitted(nn.Linear(3, 1), loss_fn, (X, 1.0 * np.c_[k, n]), **options)
+    assert_agrees(result.covariance(), peer.fit(tol=1e-13).cov_params())
+
+
+def test_each_output_has_its_own_weight_and_its_own_rows():
+    def loss_fn(z, y):
+        return ((z - y).square() * (y < 99) * torch.tensor([1, 0.1])).mean()
+
+    y = np.c_[COUNTS, np.where(GROUPS < 10, SCORES, 99)]
+    found = fitted(nn.Linear(3, 2), loss_fn, (X, y)).standard_errors()["weight"]
+    for errors, own in zip(found, y.T, strict=True):
+        assert_agrees(errors, sm.OLS(own[own < 99], DESIGN[own < 99]).fit().bse[:3])
+
+
+@EITHER_PATH
+def test_a_ridge_fit_with_more_weights_than_rows_has_effective_degrees_of_freedom(tuned):
+    x, y = np.random.default_rng(1).normal(size=(30, 40)), COUNTS[:30]
+    result = fitted(
+        nn.Linear(40, 1, False), F.mse_loss, (x, y[:, None]), weight_decay=2, tuned=tuned
+    )
+    hat = x @ (inverse := np.linalg.inv(x.T @ x + 30 * np.eye(40))) @ x.T
+    assert_agrees(result.covariance(), np.square(y - hat @ y).sum() / (30 - hat.trace()) * inverse)
+
+
+def test_a_link_may_be_inside_mse_loss():
+    def errors(tuned):
+        data, loss_fn = (X, COUNTS[:, None]), lambda z, y: F.mse_loss(z.exp(), y)
+        result = fitted(nn.Linear(3, 1), loss_fn, data, tuned=tuned)
+        assert result.tuned is tuned
+        return result.covariance().numpy()
+
+    assert_agrees(errors(True), errors(False))
+
+
+def test_a_second_derivative_of_nan_is_named():
+    class Hill(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.power = nn.Parameter(torch.ones(1))
+
+        def forward(self, dose):
+            return dose**self.power / (1 + dose**self.power)
+
+    doses = torch.arange(50.0).double() / 10
+    result = fitted(Hill(), F.mse_loss, (doses, doses.tanh()), tol=1e-6)
+    with pytest.raises(ValueError, match="second derivative of the loss is NaN"):
+        result.covariance()
+
+
+@pytest.mark.parametrize("labels", [GROUPS, GROUPS.astype(str), torch.tensor(GROUPS)])
+def test_clusters_may_be_a_list_of_scalars(labels):
+    result = logit()
+    assert_agrees(
+        result.covariance(cluster=list(labels)), result.covariance(cluster=GROUPS).numpy()
+    )
+
+
 @pytest.mark.parametrize("loss_fn", [F.mse_loss, lambda z, y: 3 * (z - y).square().mean()])
 def test_a_curve_has_the_covariance_of_curve_fit(loss_fn):
     class Decay(nn.Module):

@@ -168,10 +168,15 @@ class Chunks:
             self.chunk_rows = max(len(task.rows), 1)
         is_split = task.shard.ranks.count > 1 or (was_split and not is_whole)
         if is_split or (was_split and task.has_own_batches):
-            taken = "averaged over fixed batches" if is_split else "taken on all rows at once"
+            advice = "For all rows at once, pass (X, y) and enough memory_budget"
+            taken = (
+                f"averaged over fixed batches. {advice}"
+                if is_split
+                else "taken on all rows at once"
+            )
             warnings.warn(
                 f"The {part} couples the rows of a batch, so the objective depends on the batches. "
-                f"It is {taken}. For all rows at once, pass (X, y) and enough memory_budget.",
+                f"It is {taken}.",
                 stacklevel=2,
             )
 

@@ -102,6 +102,11 @@ def checked_centres(
             "toward names no parameter that weight_decay covers. That is the trained matrices, and "
             "with penalize_bias=True the other trained parameters too."
         )
+    for table in model.modules():  # The loss has no gradient in a padding row, so that must stay.
+        row = table.padding_idx if isinstance(table, nn.Embedding) else None
+        if row is not None and isinstance(weight := table.weight, Tensor) and weight in centres:
+            centres[weight] = centres[weight].clone()  # It may be broadcast.
+            centres[weight][row] = weight.detach()[row].cpu()
     return centres
 
 

@@ -29,7 +29,7 @@ def cluster_numbers(given: Any, task: Task, length: int) -> tuple[Tensor, int]:
         if isinstance(task.rows, LoaderRows) and not task.rows.keeps_order():
             raise ValueError("The loader's collate_fn reorders the rows, so none has its cluster.")
         labels = labels.ravel() if task.places is None else labels.ravel()[task.places.numpy()]
-        own = labels.tolist()
+        own = [label.item() if hasattr(label, "item") else label for label in labels]
         if any(label is None or (label == label) is not True for label in dict.fromkeys(own)):
             raise ValueError("cluster has a missing label. Give such a row one of its own.")
     everywhere = (label for found in ranks.gather(list(dict.fromkeys(own))) for label in found)

@@ -84,6 +84,10 @@ class Optimum:
         with outside_inference_mode(), torch.no_grad(), self._information() as information:
             whitened, free = self._whitened(information)
             basis, count = information.identified(whitened, free, reference)
+            # An entry that the L2 penalty holds follows the noise only in part.
+            freedoms = free.to(whitened) - self.penalty.converted(
+                whitened
+            ).l2 * whitened.square().sum(1)
             if task.weights is not None and information.mass <= count:
                 warnings.warn(
                     f"The weights add up to {information.mass:g}, so the errors are those of that "
@@ -91,11 +95,12 @@ class Optimum:
                     stacklevel=2,
                 )
             if groups:
-                left = basis @ self._between_clusters(information, whitened, *groups, count)
+                used = min(count, float(freedoms.sum()))
+                left = basis @ self._between_clusters(information, whitened, *groups, used)
             elif robust:
                 left = basis @ self._between_rows(information, whitened)
             else:
-                left = basis = basis * information.dispersions(whitened, free).sqrt()[:, None]
+                left = basis = basis * information.dispersions(whitened, freedoms).sqrt()[:, None]
         if reference is not None and self.head:  # A difference is known if either weight is.
             by_output = self.head.head.as_matrix(free)
             free = self.head.head.as_vector(by_output | by_output[reference])
@@ -112,7 +117,7 @@ class Optimum:
     @contextlib.contextmanager
     def _information(self) -> Iterator[Information]:
         if self.head:
-            yield HeadInformation(self.head, self.x, len(task_of(self.problem).rows))
+            yield HeadInformation(self.head, self.x, task_of(self.problem))
             return
         if not all(p.requires_grad for p in self.parameters.tensors):
             raise ValueError("The fitted parameters have been frozen since. Unfreeze them first.")
@@ -136,8 +141,16 @@ class Optimum:
             raise ValueError("Every parameter is held at zero or at a bound, so none varies.")
         hessian = information.hessian(free & (penalty.l2 == 0))
 
+        def dense(basis: Tensor | None) -> Tensor:
+            if not (matrix := hessian.dense(basis)).isfinite().all():
+                raise ValueError(
+                    "A second derivative of the loss is NaN or infinite, so there is no "
+                    "covariance. A power or a root of zero does that. Add a tiny number to it."
+                )
+            return matrix
+
         def on(entries: Tensor) -> Whitening:
-            return Whitening.of(hessian.dense, penalty.l2, torch.zeros_like(x), entries.to(x))
+            return Whitening.of(dense, penalty.l2, torch.zeros_like(x), entries.to(x))
 
         whitening = on(free)
         is_ignored = information.ignored(whitening.diagonal)
@@ -200,7 +213,7 @@ class Optimum:
         return task.shard.ranks.sum(total)
 
     def _between_clusters(
-        self, information: Information, basis: Tensor, groups: Tensor, count: int, parameters: int
+        self, information: Information, basis: Tensor, groups: Tensor, count: int, parameters: float
     ) -> Tensor:
         """With the correction for few clusters that statsmodels and Stata's regress make."""
         sums, mass = basis.new_zeros(count, basis.shape[1]), information.mass

@@ -37,15 +37,19 @@ class Information(Protocol):
     def scores(self, basis: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Some of this rank's rows, and each one's part in the slopes along the basis."""
 
-    def dispersions(self, basis: Tensor, free: Tensor) -> Tensor:
-        """For each entry, the factor from the inverse Hessian to its plain variance."""
+    def dispersions(self, basis: Tensor, freedoms: Tensor) -> Tensor:
+        """For each entry, the factor from the inverse Hessian to its plain variance.
+
+        `freedoms` has the degrees of freedom that each entry takes from the noise.
+        """
 
 
-def spare_rows(mass: float, parameters: Tensor) -> Tensor:
+def spare_rows(mass: float | Tensor, parameters: Tensor) -> Tensor:
     """The degrees of freedom that are left for the noise."""
     if not (parameters < mass).all():
+        fewest = float(mass.min()) if isinstance(mass, Tensor) else mass
         raise ValueError(
-            f"The noise cannot be estimated from {mass:g} rows, since there are as many "
+            f"The noise cannot be estimated from {fewest:g} rows, since there are as many "
             "parameters. A sample_weight counts as that many rows."
         )
     return mass - parameters

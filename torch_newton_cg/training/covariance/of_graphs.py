@@ -84,13 +84,13 @@ class GraphInformation:
             columns = [torch.zeros_like(weights) if slope is None else slope for slope in slopes]
             yield rows, torch.stack(columns, 1) * (weights.detach() * mass / self.divisor)[:, None]
 
-    def dispersions(self, basis: Tensor, free: Tensor) -> Tensor:
+    def dispersions(self, basis: Tensor, freedoms: Tensor) -> Tensor:
         """All outputs share one, since they may share parameters."""
         found = self.terms
         sums = (sum(getattr(t, name) for t in found) for name in ("count", "squares", "curvatures"))
         count, squares, curvatures = self.ranks.total(*sums)
         if curvatures:
-            spare = spare_rows(count, free.sum().to(self.x))
+            spare = spare_rows(count, freedoms.sum())
             return (squares / curvatures / spare).expand_as(self.x)
         if self.ranks.max(not all(terms.is_known for terms in found)):
             try:

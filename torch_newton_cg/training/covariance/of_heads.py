@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import copy
+import functools
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ...core.devices import converted
@@ -15,22 +18,26 @@ from ...core.protocols import Meter
 from ...data.batch import map_tensors
 from ...linear.families.base import RowLoss, slopes_over_curvatures
 from ...linear.families.custom import CustomLoss
+from ...linear.families.squared import Squared
 from ...linear.float64 import PreciseHead
 from ...linear.oracle import LinearOracle
 from ...method.float64 import PreciseHessian
+from ...tracing.tape import Call, Tape
+from ...tracing.task import Task
 from .information import ROUND_OFF_SHARE, spare_rows, squared_terms, warn_unless_likelihood
 
 CONSTANT_SHARE = 1e-6  # Of the loss. A smaller constant is round-off.
+SAME_FACTORS = 1e-3  # Factors within this share of each other differ by round-off.
 
 
 class HeadInformation:
-    def __init__(self, oracle: LinearOracle, x: Tensor, samples: int) -> None:
-        """`samples` counts this rank's rows of the data. Each may be several of the head's."""
+    def __init__(self, oracle: LinearOracle, x: Tensor, task: Task) -> None:
         self.head = head = copy.copy(oracle.head.in_float64)
         head.most_rows = head.shard.total  # The whole Hessian needs all rows at once.
         if isinstance(head.loss, CustomLoss):
             head.loss = replace(head.loss, keeps_signs=True)
-        self.oracle, self.mass, self.samples = oracle, oracle.mass, samples
+        self.oracle, self.mass, self.task = oracle, oracle.mass, task
+        self.samples = len(task.rows)  # Each may be several of the head's rows.
         self.x, self.precise = converted(x, head.like), PreciseHead(head, Meter())
         self.loss = self.precise.value(self.x)[0]
 
@@ -59,9 +66,7 @@ class HeadInformation:
     def scores(self, basis: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         head = self.head
         slopes = head.loss.expand(self.precise.logits(self.x))[1] / head.shard.total
-        rows = torch.arange(head.shard.length, device="cpu")
-        samples = rows * self.samples // max(len(rows), 1)
-        samples = samples if self.oracle.samples is None else self.oracle.samples.cpu()
+        rows, samples = torch.arange(head.shard.length, device="cpu"), self._samples
         pieces = ((s, (moves * slopes[:, s]).sum(1).T) for s, moves in head.moves_along(basis))
         if torch.equal(samples, rows):
             yield from ((rows[span], scores) for span, scores in pieces)
@@ -71,28 +76,60 @@ class HeadInformation:
             sums.index_add_(0, samples[span].to(sums.device), scores)
         yield torch.arange(self.samples, device="cpu"), sums
 
-    def dispersions(self, basis: Tensor, free: Tensor) -> Tensor:
-        head = self.head
-        # A loss that is a mean over its outputs is that share of a negative log-likelihood.
-        (share,) = head.ranks.total(wide_sum(head.loss.scale.expand(head.shard.length)))
-        dispersions = head.like.new_full((head.outputs,), share / head.shard.total / self.mass)
+    def dispersions(self, basis: Tensor, freedoms: Tensor) -> Tensor:
+        head, total = self.head, self.head.shard.total
         loss = replace(head.loss, gain=None)
         logits = head.loss.stretched(self.precise.logits(self.x))
         if isinstance(loss, CustomLoss) and (count := self._squared_terms(loss, logits)):
-            return (2 * self.loss / spare_rows(count, free.sum().to(logits))).expand_as(self.x)
-        if self._has_known_variances(loss):
+            return (2 * self.loss / spare_rows(count, freedoms.sum())).expand_as(self.x)
+        terms = loss.dispersion(logits)
+        if self._has_known_variances(loss) or (not terms and self._has_own_factors(loss, logits)):
             _, slopes, hessians = loss.expand(logits)
-            ratio = self._ratio(slopes.square(), hessians.diagonal())
-            warn_unless_likelihood(ratio * self.mass / head.shard.total)
+            ratio = self._ratio(slopes.square() / self._weights, hessians.diagonal())
+            warn_unless_likelihood(ratio * self.mass / total)
             return torch.full_like(self.x, 1 / self.mass)
-        if terms := loss.dispersion(logits):
-            spare = spare_rows(self.mass, head.as_matrix(free).sum(1).to(logits))
+
+        # A loss that is a mean over its outputs is that share of a negative log-likelihood.
+        factors, rows = loss.scale.expand_as(logits), logits.new_full((head.outputs,), self.mass)
+        if isinstance(loss, Squared) and loss.shares is not None:
+            factors = factors * loss.shares
+            rows = head.ranks.sum(((factors > 0) * self._weights).sum(1))
+        dispersions = head.ranks.sum(factors.sum(1)) / total / rows
+        if terms:
+            spare = spare_rows(rows, head.as_matrix(freedoms).sum(1))
             squares, curvatures = (head.ranks.sum(term.sum(1)) for term in terms)
-            dispersions *= squares / curvatures * self.mass / spare
+            dispersions *= squares / curvatures * rows / spare
         elif not self.oracle.is_named:
             ratio = self._ratio(*slopes_over_curvatures(loss, logits))
             warn_unless_likelihood(ratio / loss.positions)
         return head.as_vector(dispersions[:, None].expand(-1, head.width + head.trains_bias))
+
+    @functools.cached_property
+    def _samples(self) -> Tensor:
+        """Of each row."""
+        if self.oracle.samples is not None:
+            return self.oracle.samples.cpu()
+        rows = torch.arange(self.head.shard.length, device="cpu")
+        return rows * self.samples // max(len(rows), 1)
+
+    @functools.cached_property
+    def _weights(self) -> Tensor:
+        """Of each row's sample."""
+        if self.task.weights is None:
+            return self.x.new_ones(())
+        return converted(self.task.weights[self._samples], self.x)
+
+    def _has_own_factors(self, loss: RowLoss, logits: Tensor) -> bool:
+        """Whether a loss written by hand has a factor for each row, such as an exposure.
+
+        It looks like a weight, but is part of the likelihood.
+        """
+        if self.oracle.is_named or isinstance(loss, CustomLoss):
+            return False
+        bends = replace(loss, offset=None).hessians(torch.zeros_like(logits)).diagonal()
+        factors = (bends / self._weights)[bends > 0].log()
+        ends = (float(side.max()) if len(side) else -math.inf for side in (factors, -factors))
+        return sum(map(self.head.ranks.max, ends)) > SAME_FACTORS
 
     def _ratio(self, squares: Tensor, curvatures: Tensor) -> float:
         above, below = self.head.ranks.total(wide_sum(squares), wide_sum(curvatures))
@@ -104,15 +141,18 @@ class HeadInformation:
         return loss.quadratic and constant > CONSTANT_SHARE * abs(self.loss)
 
     def _squared_terms(self, loss: CustomLoss, logits: Tensor) -> float:
-        """Their number, if the loss is a sum of squares in the model's output, and else 0."""
+        """Their number, if the loss is `mse_loss` or a sum of squares in the output, and else 0."""
         ranks = self.head.ranks
         terms: Tensor | None = logits.new_zeros(0) > 0
         if len(loss.samples):
             with torch.enable_grad():
                 z = loss.shifted(logits).detach().requires_grad_()
                 output, target = loss.user.arguments(z, loss.samples)
-                mean = loss.user.of(z, map_tensors(Tensor.clone, output), target)
-                terms = squared_terms(mean, output)
+                calls: list[Call] = []
+                with Tape(calls.append, (F.mse_loss,)):
+                    mean = loss.user.of(z, map_tensors(Tensor.clone, output), target)
+                if (terms := squared_terms(mean, output)) is None and calls:
+                    terms = squared_terms(mean, calls[0].argument(0, "input"))
         if ranks.max(terms is None):
             return 0.0
         assert terms is not None
