@@ -110,10 +110,11 @@ def test_a_division_before_the_sum_is_not_taken_for_none(divided):
 
 
 @EITHER_PATH
+@pytest.mark.parametrize("n", [1 + GROUPS % 19, 1 + GROUPS % 3 // 2, np.full(600, 10)])
 @pytest.mark.parametrize("weights", [None, 1.0 + GROUPS % 3])
 @pytest.mark.parametrize("family", [sm.families.Poisson(), sm.families.Binomial()])
-def test_exposures_and_trials_are_part_of_the_likelihood(family, weights, tuned):
-    rng, n, z = np.random.default_rng(1), 1 + GROUPS % 19, X[:, 0] / 2
+def test_exposures_and_trials_are_part_of_the_likelihood(family, weights, n, tuned):
+    rng, z = np.random.default_rng(1), X[:, 0] / 2
     if isinstance(family, sm.families.Poisson):
         link, k = torch.exp, rng.poisson(n * np.exp(z))
         peer = sm.GLM(k, DESIGN, family, exposure=n, freq_weights=weights)
@@ -127,6 +128,26 @@ def test_exposures_and_trials_are_part_of_the_likelihood(family, weights, tuned)
     options = {"sample_weight": weights, "tuned": tuned}
     result = fitted(nn.Linear(3, 1), loss_fn, (X, 1.0 * np.c_[k, n]), **options)
     assert_agrees(result.covariance(), peer.fit(tol=1e-13).cov_params())
+
+
+def test_the_scale_of_weights_inside_the_loss_does_not_matter():
+    def covariance(scale):
+        def loss_fn(z, y):
+            return F.binary_cross_entropy_with_logits(z, y, scale * (1 + y / 10))
+
+        return fitted(nn.Linear(3, 1), loss_fn, (X, BITS[:, None])).covariance().numpy()
+
+    assert_agrees(covariance(0.5), covariance(3))
+
+
+def test_a_summed_loss_may_divide_inside_its_terms():
+    def cox(risks, times):
+        rates = risks[(times / 365).argsort(descending=True), 0].exp()
+        return -(rates / rates.cumsum(0)).log().sum()
+
+    times = np.random.default_rng(1).exponential(size=600) / np.exp(SCORES)
+    found = fitted(nn.Linear(3, 1, False), cox, (X, times)).covariance()
+    assert_agrees(found, sm.PHReg(times, X).fit().cov_params())
 
 
 def test_each_output_has_its_own_weight_and_its_own_rows():

@@ -171,17 +171,34 @@ def test_a_function_gets_what_one_batch_of_all_rows_would_give(spelling, batch_s
     torch.testing.assert_close(found, expected)
 
 
-@pytest.mark.parametrize(("read", "rows"), [(0, {700}), (1, {300, 100})])
-def test_a_padded_output_splits_the_rows_only_for_a_function_that_reads_it(read, rows):
-    def metric(output, target):
-        score = float(output[read].sum())
-        seen.add(len(target))
-        return score
+def test_a_padded_output_that_splits_the_rows_draws_a_warning():
+    model = Spelt(lambda _, z: (z, z.new_ones(len(z), len(z) // 8 + 1)))
+    options = {"validation": (X[200:], X[200:, :1]), "metric": lambda _, y: len(y)}
+    with pytest.warns(UserWarning, match="averaged over the batches"):
+        result = fitted(
+            model, lambda z, y: F.mse_loss(z[0], y), (X, X[:, :1]), batch_size=300, **options
+        )
+    assert result.history[-1].validation_score == pytest.approx((2 * 300**2 + 100**2) / 700)
 
-    model, seen = Spelt(lambda _, z: (z, z.new_ones(len(z), len(z) // 8 + 1))), set()
-    options = {"validation": (X[200:], X[200:, :1]), "metric": metric, "batch_size": 300}
-    fitted(model, lambda output, y: F.mse_loss(output[0], y), (X, X[:, :1]), **options)
-    assert seen == rows
+
+def test_flattened_tokens_are_joined_as_rows_if_a_batch_has_as_many_rows_as_there_are_classes():
+    data, model = (
+        (X[:140].view(28, 5, 40), Y[:140].view(28, 5)),
+        nn.Sequential(head(), nn.Flatten(0, 1)),
+    )
+    options = {"validation": data, "metric": lambda z, _: len(z), "batch_size": 7}
+    result = fitted(model, lambda z, y: F.cross_entropy(z, y.flatten()), data, **options)
+    assert result.history[-1].validation_score == 140
+
+
+def test_accuracy_is_among_the_classes_that_the_labels_task_allows():
+    def masked(z, y):
+        return z - 30 * ((torch.arange(7) < 3) != (y[:, None] < 3))
+
+    model = head()
+    result = fitted(model, lambda z, y: F.cross_entropy(masked(z, y), y), metric="accuracy")
+    hits = (masked(model(X), Y).argmax(1) == Y)[200:]
+    assert result.history[-1].validation_score == pytest.approx(hits.double().mean().item())
 
 
 def test_a_divisor_may_matter_only_in_the_validation_data():

@@ -157,7 +157,8 @@ class TensorBoardHook:
         """What is logged before a resumed run's first step, or with no run, replaces nothing."""
         if self._last is None:
             return None
-        return max(step and self._last.iteration, self._closed_at + 1)
+        is_fresh = step == 0  # A new run replaces an old one's step 0 too.
+        return max(0 if is_fresh else self._last.iteration, self._closed_at + 1)
 
     def _give_up(self, error: OSError) -> None:
         self._silent = True

@@ -13,9 +13,10 @@ from torch import Tensor
 from ..core.flat import wide_sum
 from ..data.batch import tensors_in
 from .row_losses import class_masses
-from .tape import Call
+from .tape import RESHAPES, Call
 
 SUMS = ("sum", "nansum", "dot", "matmul", "inner", "vdot")
+KEEPING_FACTORS = {"mul", "rmul", "neg", "getitem", *RESHAPES}
 
 
 def divisor(loss: Tensor, output: Any, calls: Sequence[Call]) -> float | None:
@@ -24,25 +25,30 @@ def divisor(loss: Tensor, output: Any, calls: Sequence[Call]) -> float | None:
     It is None unless the loss is made of sums that all have the same divisor.
     """
     followed, found = {id(t) for t in tensors_in(output) if t.requires_grad}, []
-    has_divided = False
+    divided: set[int] = set()  # Tensors that have been divided by one number.
     for call in calls:
         inputs = [t for t in tensors_in((call.args, call.kwargs)) if id(t) in followed]
         results = [t for t in tensors_in(call.result) if inputs and t.requires_grad]
         followed.update(map(id, results))
+        is_divided = any(id(t) in divided for t in tensors_in(call.args))
         is_total = len(results) == 1 == results[0].numel() and inputs[0].ndim > 0
         if is_total and (count := _terms_in_mean(call, inputs[0])) is not None:
             own = _divisor_of(loss, results[0], count)
-            if has_divided and own == [1]:
-                return None  # The terms may have been divided before their sum.
+            if own == [1] and is_divided:
+                return None  # The division came before the sum.
             found += own
-        has_divided |= _divides(call)
+        if _divides(call) or (is_divided and call.name.strip("_") in KEEPING_FACTORS):
+            divided.update(map(id, tensors_in(call.result)))
     agree = found and all(math.isclose(own, found[0], rel_tol=1e-5) for own in found)
     return found[0] if agree else None
 
 
 def _divides(call: Call) -> bool:
-    is_fraction = any(isinstance(arg, float) and 0 < abs(arg) < 0.5 for arg in call.args)
-    return "div" in call.name or ("mul" in call.name and is_fraction)
+    """By one number, or by multiplying with one like `1 / n`. A half is part of many formulas."""
+    if "div" in call.name:
+        by = call.args[0] if call.name.startswith("__r") else call.argument(1, "other")
+        return not isinstance(by, Tensor) or by.numel() == 1
+    return "mul" in call.name and any(isinstance(a, float) and abs(a) < 0.5 for a in call.args)
 
 
 def _divisor_of(loss: Tensor, mean: Tensor, count: float) -> list[float]:

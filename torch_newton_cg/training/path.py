@@ -121,7 +121,8 @@ def fit_path(
             _log(run, curves, l1, decay, swept[index])
 
         scores = {i: np.nan_to_num(own.score, nan=-np.inf) for i, own in measured.items()}
-        reached = [i for i in order if not np.isnan(results[i].loss)] or order  # By `max_passes`.
+        # A penalty for which no passes were left has a loss of NaN.
+        reached = [i for i in order if not np.isnan(results[i].loss)] or order
         best = max(reached, key=scores.__getitem__) if scores else order[-1]
         run.log_result(results[best], decays[best], lassos[best], measured.get(best))
 

@@ -164,13 +164,13 @@ class Reader:
         yield from _stream(self.task, None, self.task.batch_size or DEFAULT_BATCH)
 
 
-def _reads_the_data(trace: Trace, first_did: bool) -> bool:
-    """Whether the layer gets the batch's own values. Comparing them takes longer than the layer."""
+def _reads_the_data(trace: Trace, is_trusted: bool) -> bool:
+    """Whether the layer gets the batch's own values. `is_trusted` if it got the first batch's."""
     own = trace.maps[0].map
     # A change in place raises the version, even where TorchScript hides the call from us.
     if not trace.reads_batch or own.axes.features != -1 or own.inputs._version:
         return False
-    return (first_did and not trace.works_in_model) or is_same(own.inputs, trace.batch.inputs[0])
+    return (is_trusted and not trace.works_in_model) or is_same(own.inputs, trace.batch.inputs[0])
 
 
 def _stream(task: Task, rows: Tensor | None, size: int) -> Iterator[Batch]:

@@ -45,14 +45,14 @@ class Information(Protocol):
 
 
 def spare_rows(mass: float | Tensor, parameters: Tensor) -> Tensor:
-    """The degrees of freedom that are left for the noise."""
-    if not (parameters < mass).all():
-        fewest = float(mass.min()) if isinstance(mass, Tensor) else mass
+    """The degrees of freedom that are left for the noise. NaN for an output with none."""
+    if not (parameters < mass).any():
+        most = float(mass.max()) if isinstance(mass, Tensor) else mass
         raise ValueError(
-            f"The noise cannot be estimated from {fewest:g} rows, since there are as many "
+            f"The noise cannot be estimated from {most:g} rows, since there are as many "
             "parameters. A sample_weight counts as that many rows."
         )
-    return mass - parameters
+    return torch.where(parameters < mass, mass - parameters, math.nan)
 
 
 def squared_terms(loss: Tensor, output: Any) -> Tensor | None:
@@ -67,8 +67,13 @@ def squared_terms(loss: Tensor, output: Any) -> Tensor | None:
     return bends > 0 if math.isclose(squares, 2 * loss.item(), rel_tol=1e-9) else None
 
 
+def is_likelihood(ratio: float) -> bool:
+    """From the ratio of a loss's squared slopes to its curvature."""
+    return 1 / LIKELIHOOD_FACTOR < ratio < LIKELIHOOD_FACTOR
+
+
 def warn_unless_likelihood(ratio: float) -> None:
-    if not 1 / LIKELIHOOD_FACTOR < ratio < LIKELIHOOD_FACTOR:
+    if not is_likelihood(ratio):
         warnings.warn(
             f"Plain standard errors take the loss for a negative log-likelihood, but its squared "
             f"slopes are {ratio:.2g} times its curvature, and not about equal. Use robust=True.",

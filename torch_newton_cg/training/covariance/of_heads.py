@@ -24,7 +24,13 @@ from ...linear.oracle import LinearOracle
 from ...method.float64 import PreciseHessian
 from ...tracing.tape import Call, Tape
 from ...tracing.task import Task
-from .information import ROUND_OFF_SHARE, spare_rows, squared_terms, warn_unless_likelihood
+from .information import (
+    ROUND_OFF_SHARE,
+    is_likelihood,
+    spare_rows,
+    squared_terms,
+    warn_unless_likelihood,
+)
 
 CONSTANT_SHARE = 1e-6  # Of the loss. A smaller constant is round-off.
 SAME_FACTORS = 1e-3  # Factors within this share of each other differ by round-off.
@@ -82,52 +88,51 @@ class HeadInformation:
         logits = head.loss.stretched(self.precise.logits(self.x))
         if isinstance(loss, CustomLoss) and (count := self._squared_terms(loss, logits)):
             return (2 * self.loss / spare_rows(count, freedoms.sum())).expand_as(self.x)
-        terms = loss.dispersion(logits)
-        if self._has_known_variances(loss) or (not terms and self._has_own_factors(loss, logits)):
+        terms, is_whole = loss.dispersion(logits), self._has_known_variances(loss)
+        if is_whole or not (terms or self.oracle.is_named):
             _, slopes, hessians = loss.expand(logits)
-            ratio = self._ratio(slopes.square() / self._weights, hessians.diagonal())
-            warn_unless_likelihood(ratio * self.mass / total)
+            whole = self._ratio(slopes.square() / self._row_weights, hessians.diagonal())
+            whole *= self.mass / total
+            weighted = self._ratio(*slopes_over_curvatures(loss, logits)) / loss.positions
+            if not (is_whole or isinstance(loss, CustomLoss)):
+                # A row's factor may be a weight, or part of the likelihood, as an exposure is.
+                is_clear = is_likelihood(whole) != is_likelihood(weighted)
+                is_whole = is_likelihood(whole) if is_clear else self._factors_vary(loss, logits)
+            warn_unless_likelihood(whole if is_whole else weighted)
+        if is_whole:
             return torch.full_like(self.x, 1 / self.mass)
 
         # A loss that is a mean over its outputs is that share of a negative log-likelihood.
         factors, rows = loss.scale.expand_as(logits), logits.new_full((head.outputs,), self.mass)
         if isinstance(loss, Squared) and loss.shares is not None:
             factors = factors * loss.shares
-            rows = head.ranks.sum(((factors > 0) * self._weights).sum(1))
+            rows = head.ranks.sum(((factors > 0) * self._row_weights).sum(1))
         dispersions = head.ranks.sum(factors.sum(1)) / total / rows
         if terms:
             spare = spare_rows(rows, head.as_matrix(freedoms).sum(1))
             squares, curvatures = (head.ranks.sum(term.sum(1)) for term in terms)
             dispersions *= squares / curvatures * rows / spare
-        elif not self.oracle.is_named:
-            ratio = self._ratio(*slopes_over_curvatures(loss, logits))
-            warn_unless_likelihood(ratio / loss.positions)
         return head.as_vector(dispersions[:, None].expand(-1, head.width + head.trains_bias))
 
     @functools.cached_property
     def _samples(self) -> Tensor:
-        """Of each row."""
+        """The sample to which each row belongs."""
         if self.oracle.samples is not None:
             return self.oracle.samples.cpu()
         rows = torch.arange(self.head.shard.length, device="cpu")
         return rows * self.samples // max(len(rows), 1)
 
     @functools.cached_property
-    def _weights(self) -> Tensor:
-        """Of each row's sample."""
+    def _row_weights(self) -> Tensor:
+        """Each row has its sample's `sample_weight`."""
         if self.task.weights is None:
             return self.x.new_ones(())
         return converted(self.task.weights[self._samples], self.x)
 
-    def _has_own_factors(self, loss: RowLoss, logits: Tensor) -> bool:
-        """Whether a loss written by hand has a factor for each row, such as an exposure.
-
-        It looks like a weight, but is part of the likelihood.
-        """
-        if self.oracle.is_named or isinstance(loss, CustomLoss):
-            return False
+    def _factors_vary(self, loss: RowLoss, logits: Tensor) -> bool:
+        """Those that the loss itself puts on its terms, apart from zeros."""
         bends = replace(loss, offset=None).hessians(torch.zeros_like(logits)).diagonal()
-        factors = (bends / self._weights)[bends > 0].log()
+        factors = (bends / self._row_weights)[bends > 0].log()
         ends = (float(side.max()) if len(side) else -math.inf for side in (factors, -factors))
         return sum(map(self.head.ranks.max, ends)) > SAME_FACTORS
 

@@ -59,16 +59,19 @@ class Accuracy:
         return hits / count
 
     def _has_margin(self, output: Any, labels: Any, found: list[Call], place: int) -> bool:
-        """Whether the loss moves the scores by their labels before that call, as ArcFace does."""
+        """Whether the loss moves each label's own score before that call, as ArcFace does."""
         own, scores = _scores_in(output), found[place].arguments()["input"].detach().flatten()
         if not _are_classes(own, labels) or own.numel() != len(scores):
             return False
         if torch.equal(own.flatten(), scores):
             return False
-        is_class = (labels >= 0) & (labels < own.shape[-1])
-        calls = self._run(output, torch.where(is_class, (labels + 1) % own.shape[-1], labels))[1]
-        moved = calls[place].arguments()["input"].flatten()
-        return moved.shape == scores.shape and not torch.equal(moved, scores)
+        classes = torch.arange(own.shape[-1], device=labels.device)
+        others = torch.where(torch.isin(labels, classes), (labels + 1) % len(classes), labels)
+        moved = self._run(output, others)[1][place].arguments()["input"].flatten()
+        if moved.shape != scores.shape or not (has_moved := moved != scores).any():
+            return False
+        is_label = (labels[..., None] == classes) | (others[..., None] == classes)
+        return bool(is_label.flatten()[has_moved].all())
 
     def _run(self, output: Any, target: Any) -> tuple[Tensor, list[Call]]:
         calls: list[Call] = []

@@ -33,7 +33,7 @@ from ...tracing.tape import Call, Tape
 from ...tracing.task import DEFAULT_BATCH, Task, with_offsets
 from ..run import Run
 from .accuracy import CLASSIFYING
-from .joining import is_padded, joined
+from .joining import joined
 from .metrics import checked_metric
 
 # Where nobody has chosen a batch size, a batch has at most so many rows and outputs.
@@ -74,6 +74,7 @@ class HeldOut:
         is_bare = bool(oracle and oracle.is_named and oracle.samples is None)
         self._copies = True
         self._has_own_divisor = not is_bare
+        self._ratios: set[float] = set()  # Of each batch's own divisor to its plain one.
         with _naming_validation(), self._evaluating(), run.ranks.together():
             records = not is_bare and (chunks is None or chunks.scripts)
             self._recorded = self._record() if records else None
@@ -83,6 +84,8 @@ class HeldOut:
         self._copies = not (is_bare and self.task.feed.is_plain and self.parameters[0].is_cpu)
         with _naming_validation():
             self.measure(is_trial=True)
+        # Finding a divisor is slow, and matters only if that ratio varies.
+        self._has_own_divisor = len(set().union(*run.ranks.gather(self._ratios))) > 1
         if chunks and chunks.couples_rows:
             with self._evaluating(), run.ranks.together():
                 self._warn_if_batches_matter()
@@ -93,12 +96,11 @@ class HeldOut:
         if len(first) < 2:
             return
         sizes = [batch.size for batch, _ in first]
-        both, target = joined([(output, batch.target) for batch, output in first], sizes)
-        if is_padded((both, target)):
+        if not (both := joined([(output, batch.target) for batch, output in first], sizes)):
             return
         try:
-            whole = self._loss(both, Batch((), target, sum(sizes)), None)[1]
-        except DOMAIN_ERRORS:  # It takes only batches of its own size.
+            whole = self._loss(both[0], Batch((), both[1], sum(sizes)), None)[1]
+        except DOMAIN_ERRORS:  # The loss may be written for one batch size.
             return
         if not is_mean_of(whole, [self._loss(output, batch, None)[:2] for batch, output in first]):
             warnings.warn(
@@ -152,6 +154,8 @@ class HeldOut:
                     self.task.loss_fn, output, target, batch.size, weights, calls
                 )
         own = divisor(loss, output, calls) if finds_divisor and loss.requires_grad else None
+        if finds_divisor and count:
+            self._ratios.add(1.0 if own is None else round(own / count, 6))
         return count if own is None else own, loss.detach(), calls
 
     def curves(self, measured: Measured) -> dict[str, float]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -13,7 +13,7 @@ from ...data.batch import map_tensors
 from ...tracing.row_losses import LossFunction
 from ...tracing.tape import Call
 from .accuracy import RANKS, Accuracy
-from .joining import is_padded, joined
+from .joining import joined
 
 
 class Metric(Protocol):
@@ -54,12 +54,14 @@ class Function:
 
     def score(self, parts: list[tuple[int, Any]]) -> float:
         sizes, pairs = zip(*parts, strict=True)
-        output, target = whole = joined(pairs, sizes)
-        if not is_padded(whole):
+        if whole := joined(pairs, sizes):
             return self._number(whole)
-        if not is_padded(target) and not isinstance(output, Tensor):
-            with contextlib.suppress(Exception):  # It fails only if it reads what is padded.
-                return self._number(whole)
+        if joined([target for _, target in pairs], sizes) is not None:
+            warnings.warn(
+                "A part of the model's output is padded to another length in each batch, so metric "
+                "is averaged over the batches. To score all rows at once, do not return that part.",
+                stacklevel=2,
+            )
         return sum(size * self._number(pair) for size, pair in parts) / sum(sizes)
 
     def _number(self, pair: Any) -> float:
