@@ -7,7 +7,7 @@ import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 from torch import nn
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, TensorDataset
 
 from tests.data.test_distributed import on_ranks
 from tests.linear.spellings import (
@@ -138,6 +138,21 @@ def by_class(z, y):
     return (F.cross_entropy(z, y, reduction="none") * weights).sum() / weights.sum()
 
 
+def masked_mean(z, y):
+    terms = F.cross_entropy(z, y.clamp(min=0), reduction="none") * (y >= 0)
+    return terms.sum() / (y >= 0).sum().clamp(min=1)
+
+
+def unlabelled(span, batch_size):
+    y = labels(N)
+    y[span] = -1
+    return nn.Linear(D, K), masked_mean, (normal(N, D), y), batch_size
+
+
+def sorted_rows(loss_fn, outputs, y):
+    return nn.Linear(D, outputs), loss_fn, (normal(N, D), y.sort(0).values), 20
+
+
 # What the first rows, or any one batch, cannot show. The last item is the batch size.
 HIDDEN = {
     "a divisor of tokens": lambda: (*spelt("summed tokens"), 1),
@@ -147,6 +162,15 @@ HIDDEN = {
         by_class,
         (normal(N, D), torch.arange(N) // 30),
         15,
+    ),
+    "whole batches without labels": lambda: unlabelled(slice(16, None), 8),
+    "first batches without labels": lambda: unlabelled(slice(0, 64), 8),
+    "every second label": lambda: unlabelled(slice(12, None, 2), 12),
+    "a prior from the batch": lambda: sorted_rows(
+        lambda z, y: F.cross_entropy(z + y.bincount(minlength=K).log1p(), y), K, labels(N)
+    ),
+    "targets centred by the batch": lambda: sorted_rows(
+        lambda z, y: F.mse_loss(z, y - y.mean()), 1, normal(N, 1)
     ),
     "a transposed weight": lambda: (
         spelt("square x @ w")[0],
@@ -186,6 +210,43 @@ def test_what_one_batch_hides_is_not_lost(name):
     loss, gradients = objective(model, loss_fn, data)
     assert result.loss == pytest.approx(loss, rel=1e-10)
     assert largest(gradients.values()) < 1e-4
+
+
+def test_a_branch_after_the_layer_is_seen_in_later_batches():
+    model = layer(lambda m, x, task: F.softplus(m.fc(x)) if task[0] else m.fc(x), 1).double()
+    loader = DataLoader(TensorDataset(normal(N, D), torch.arange(N) >= 60, normal(N, 1)), 20)
+    result = fit(model, F.mse_loss, loader)
+    losses = [F.mse_loss(model(x, task), y).item() for x, task, y in loader]
+    assert result.loss == pytest.approx(sum(losses) / len(losses))
+
+
+def test_a_few_rows_may_break_invariance_to_shifts():
+    def loss_fn(z, y):
+        energies = (z.logsumexp(1) + 2).square()
+        return F.cross_entropy(z, y.clamp(min=0), reduction="none").where(y >= 0, energies).mean()
+
+    model, data = nn.Linear(D, K).double(), (normal(3000, D), labels(3000))
+    data[1][1001:1004] = -1
+    fitted(model, loss_fn, data, l1=1e-3, tol=1e-12)
+    assert objective(model, loss_fn, data)[1][model.bias].abs().max() < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("like", "tuned"),
+    [
+        (lambda weights, z: weights.to(z), True),
+        (lambda weights, z: z.new_tensor(weights.tolist()), True),
+        (lambda weights, z: weights * z.new_ones(K), False),
+    ],
+)
+def test_class_weights_may_take_their_dtype_from_the_output(like, tuned):
+    def loss_fn(z, y):
+        return F.cross_entropy(z, y, like(torch.arange(1.0, K + 1), z))
+
+    model, data = nn.Linear(D, K).double(), rows()
+    result = fit(model, loss_fn, data, weight_decay=DECAY)
+    assert result.tuned is tuned
+    assert result.loss == pytest.approx(objective(model, loss_fn, data)[0])
 
 
 def test_a_loss_that_is_a_family_only_on_the_first_rows():

@@ -81,8 +81,9 @@ def _parts(task: Task, readings: Iterator[Reading], store: Store | None) -> Iter
             if store is None and not reading.is_direct:
                 raise NoHead(VARIES)
             own = reading.terms.divisors
-            first = first if first.sample_masses else own
-            yield _part(reading, start, store, own.shared_with(first, task.loss_fn), first)
+            guesses = own.shared_with(first if start else own, task.loss_fn)
+            first = first if first.counts else own
+            yield _part(reading, start, store, guesses, first)
             start += reading.size
             bar.update(reading.size)
     if start != total:

@@ -12,13 +12,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...core.devices import RandomState
-from ...data.batch import Batch, numbered
+from ...core.flat import wide_sum
+from ...data.batch import Batch, numbered, tensors_in
 from ...data.feed import Feed
 from ...data.loaders import LoaderRows
 from ...tracing.coupling import outputs_differ
 from ...tracing.task import DEFAULT_BATCH, Task
 from .errors import NoHead
-from .loss.terms import Recogniser, Terms, check_custom, differs, is_alike, is_same
+from .loss.terms import Recogniser, Terms, by_name, check_custom, differs, is_alike, is_same
 from .model.layout import Layout
 from .model.logits import Search
 from .model.maps import Axes
@@ -27,6 +28,7 @@ from .model.trace import Trace, traced
 
 # A batch of ours has at most this many logits. Without a backbone, only this limits its size.
 BATCH_LOGITS, BATCH_FEATURES = 2**20, 2**22
+DIGEST_ROUND_OFF = 1e-4  # For each row.
 VARIES = "the model or its loss does not treat all batches alike"
 
 
@@ -101,18 +103,27 @@ class Reader:
             like = like if start else reading
             if not is_alike(reading.terms.options, like.terms.options):
                 raise NoHead(VARIES)
+            if reading.terms.calls != like.terms.calls:
+                raise NoHead(VARIES)
             yield reading
 
     def check_separate(self, recogniser: Recogniser, first: Reading) -> None:
-        """A backbone must give a sample the same features in any batch."""
+        """A sample must have the same features, target and offset in any batch."""
         task, many = self.task, first.rows.features
-        is_whole = task.has_own_batches or first.size == len(task.rows)
-        if is_whole or self.is_random or first.is_direct or many.layout != torch.strided:
+        if task.has_own_batches or first.size == len(task.rows) or self.is_random:
             return
-        for start, half in task.halves():
-            alone = self._later(recogniser, self._traced(half, start, False), first).rows.features
-            if outputs_differ(many, first.size, alone, start, half.size):
+        has_backbone = not first.is_direct and many.layout == torch.strided
+        # The other recognisers have tried the loss on parts of the batch.
+        has_loss = recogniser is by_name and self.search.trace.works_in_loss and first.size > 3
+        digest = 0.0
+        for start, half in task.halves() if has_backbone or has_loss else ():
+            alone = self._later(recogniser, self._traced(half, start, False), first)
+            features = alone.rows.features
+            if has_backbone and outputs_differ(many, first.size, features, start, half.size):
                 raise NoHead("a sample's features depend on the other samples in its batch")
+            digest += _digest(alone.terms) if has_loss else 0.0
+        if has_loss and abs(digest - _digest(first.terms)) > DIGEST_ROUND_OFF * len(first.samples):
+            raise NoHead("a sample's loss depends on the other samples in its batch")
 
     def _later(self, recogniser: Recogniser, trace: Trace, first: Reading) -> Reading:
         if Layout.of(self.task, self.parameters, trace) != self.layout:
@@ -162,6 +173,13 @@ class Reader:
 
     def _own_batches(self) -> Iterator[Batch]:
         yield from _stream(self.task, None, self.task.batch_size or DEFAULT_BATCH)
+
+
+def _digest(terms: Terms) -> float:
+    """A sum over the rows' targets and offsets, in whatever order the rows come."""
+    logits = terms.logits
+    offset = None if logits.offset is None else logits.offset.expand(logits.count, logits.outputs)
+    return sum(wide_sum((t + 1.0).sin().nan_to_num()) for t in tensors_in((terms.target, offset)))
 
 
 def _reads_the_data(trace: Trace, is_trusted: bool) -> bool:

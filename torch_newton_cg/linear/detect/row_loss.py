@@ -62,7 +62,7 @@ class Rows:
         everywhere = ranks.gather(
             self.first and replace(extract.divisors, masses=empty, sample=sample)
         )
-        found = sorted(filter(None, everywhere), key=lambda other: not other.sample_masses)
+        found = sorted(filter(None, everywhere), key=lambda other: not other.counts)
         shared = [found[0].shared_with(other, self.task.loss_fn) for other in found]
         if not (names := [name for name in shared[0] if all(name in own for own in shared)]):
             raise NoHead(NO_MEAN)

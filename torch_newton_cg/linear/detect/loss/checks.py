@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -48,6 +50,14 @@ def examine(task: Task, user: UserLoss, size: int, logits: Tensor) -> Traits:
                 samples = every[start : start + length].repeat_interleave(user.positions)
                 _check_targets(task, user, z := near(samples), samples, start)
                 _check_separate(user, z, samples)
+                if traits.shift_invariant or (traits.is_diagonal and len(z) * user.positions > 1):
+                    # A few rows may have a loss of another kind.
+                    is_diagonal, is_flat = _structure(*user.derivatives(z, samples)[1:])
+                    traits = replace(
+                        traits,
+                        is_diagonal=traits.is_diagonal and is_diagonal,
+                        shift_invariant=traits.shift_invariant and is_flat,
+                    )
             return traits
         except BadData:
             raise
@@ -79,7 +89,7 @@ def _traits(user: UserLoss, z: Tensor, samples: Tensor, size: int) -> Traits:
         raise NoHead("what follows the layer is random")
     _check_separate(user, z, samples)
     vectors, step = noise(z.shape, z, seed=1), eps ** (1 / 3)
-    bent, sums = bend(vectors), bend(torch.ones_like(z))
+    bent = bend(vectors)
     ahead, behind = (user.derivatives(z + t * vectors, samples)[1] for t in (step, -step))
     errors = ((ahead - behind) / (2 * step) - bent).abs()
     allowed = MATCH * bent.abs() + 8 * eps / step * slopes.abs().amax(0)
@@ -89,9 +99,16 @@ def _traits(user: UserLoss, z: Tensor, samples: Tensor, size: int) -> Traits:
     is_match = (errors <= allowed).to(z.dtype).mean() >= MATCHING_ENTRIES
     if not (is_match and math.isfinite(curvature)):
         raise NoHead("the loss has no second derivative in autograd")
-    is_diagonal = outputs * user.positions == 1
-    is_diagonal = is_diagonal or bool((bent - sums * vectors).abs().max() <= eps**0.5 * typical)
-    is_flat = bool((slopes.sum(0).abs() <= 16 * eps * slopes.abs().amax()).all())
+    is_diagonal, is_flat = _structure(slopes, bend)
+    is_diagonal = is_diagonal or outputs * user.positions == 1
     is_formed = outputs <= MOST_FORMED_OUTPUTS and size * outputs**2 <= MOST_FORMED_NUMBERS
     is_formed = is_formed and user.positions == 1
     return Traits(is_diagonal, is_formed, is_flat and not is_diagonal, curvature)
+
+
+def _structure(slopes: Tensor, bend: Callable[[Tensor], Tensor]) -> tuple[bool, bool]:
+    """Whether the Hessians are diagonal, and whether each row's slopes add up to zero."""
+    vectors, eps = noise(slopes.shape, slopes, seed=1), torch.finfo(slopes.dtype).eps
+    errors = (bent := bend(vectors)) - bend(torch.ones_like(slopes)) * vectors
+    is_diagonal = errors.abs().max() <= eps**0.5 * bent.abs().mean()
+    return bool(is_diagonal), bool((slopes.sum(0).abs() <= 16 * eps * slopes.abs().amax()).all())

@@ -17,6 +17,7 @@ from ....autograd.domain import DOMAIN_ERRORS
 from ....data.batch import map_tensors, tensors_in
 from ....tracing.coupling import is_mean_of, parts_of, rows_of
 from ....tracing.row_losses import class_masses
+from ....tracing.tape import Call
 from ..errors import NoHead
 from ..model.logits import Search
 from ..trials import noise
@@ -31,6 +32,7 @@ class Divisors:
     # One sample stands for the batch, since a batch whose samples are alike fits any guess.
     sample: Any = None  # Its output at made-up logits, and its target.
     sample_masses: dict[str, float] | None = None
+    counts: bool = False  # Whether the sample has a term. If not, the whole batch is masked.
 
     def shared_with(self, other: Divisors, loss_fn: LossFunction) -> list[str]:
         """The guesses that also hold for a sample of each batch together."""
@@ -52,7 +54,12 @@ def divisors(loss_fn: LossFunction, search: Search, terms: Tensor, is_all: bool)
     """`terms` counts each sample's logits that have a weight. `is_all` if no guess will matter."""
     trace, size = search.trace, search.trace.batch.size
     guesses = {"samples": torch.ones_like(terms), "terms": terms}
-    classes = class_masses(trace.script.calls)
+
+    def is_readable(call: Call) -> bool:
+        """Whether its labels and weights are constants. Only its input may vary."""
+        return sum(id(t) in trace.shapes for t in tensors_in((call.args, call.kwargs))) == 1
+
+    classes = class_masses(list(filter(is_readable, trace.script.calls)))
     if classes is not None and classes.numel() % size == 0:
         guesses = {"classes": classes.reshape(size, -1).sum(1).to(terms)} | guesses
     if is_all:
@@ -75,9 +82,17 @@ def divisors(loss_fn: LossFunction, search: Search, terms: Tensor, is_all: bool)
             for name, masses in guesses.items()
             if is_mean_of(whole, [(float(masses[span].sum()), loss) for span, loss in parts])
         }
-    k = int(terms.argmax())
-    own = {name: float(masses[k]) for name, masses in guesses.items()} if terms[k] else None
-    return Divisors(guesses, part(slice(k, k + 1)), own)
+
+    def of_sample(k: int) -> Divisors:
+        own = {name: float(masses[k]) for name, masses in guesses.items()}
+        return Divisors(guesses, part(slice(k, k + 1)), own, bool(terms[k]))
+
+    # Two parts of a batch may be masked alike. Its most different samples are not.
+    most, fewest = int(terms.argmax()), int(terms.argmin())
+    if terms[most] != terms[fewest]:
+        names = of_sample(most).shared_with(of_sample(fewest), loss_fn)
+        guesses = {name: guesses[name] for name in names}
+    return of_sample(most)
 
 
 def _joined(first: Any, second: Any) -> Any:

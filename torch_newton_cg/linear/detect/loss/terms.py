@@ -14,6 +14,7 @@ from ....autograd.domain import value_or_nan
 from ....core.devices import converted
 from ....data.batch import map_tensors, tensors_in
 from ....data.shards import Ranks
+from ....tracing.tape import Call
 from ....tracing.task import Task
 from ...families import FAMILIES
 from ...families.custom import UserLoss
@@ -38,6 +39,7 @@ class Terms:
     has_own_target: bool = False  # Whether other batches' targets can be taken as they are.
     # Only for a custom loss: the model's output, from logits (rows, K).
     output: Callable[[Tensor], Any] | None = None
+    calls: tuple[Any, ...] = ()  # What `output` runs. It must be the same for all batches.
     # Only for a family that was found by value. See `by_value.py`.
     weights: Tensor | None = None
     divisors: Divisors = field(default_factory=lambda: Divisors({}))
@@ -90,7 +92,8 @@ def custom(task: Task, search: Search, is_first: bool) -> Terms:
     shapes = [tensor.shape[:1] for tensor in tensors_in(trace.target)]
     if not (logits and logits.shape and logits.shape[0] % size == 0 and set(shapes) == {(size,)}):
         raise NoHead("the loss is no family, and its tensors do not have the samples first")
-    output, constants = search.after(logits)
+    output, script = search.after(logits)
+    constants = [tensor for tensor in script.tensors() if id(tensor) not in trace.shapes]
     user = UserLoss(output, task.loss_fn, trace.target, logits.count // size, search.like.dtype)
     samples = torch.arange(logits.count, device=search.like.device) // user.positions
     if is_first:
@@ -101,7 +104,13 @@ def custom(task: Task, search: Search, is_first: bool) -> Terms:
     is_own = not constants and all(is_same(seen, given) for seen, given in pairs)
     is_own &= task.offsets is None or logits.stand_in is trace.output
     mean = functools.partial(user.mean, samples=samples)
-    return Terms(logits, None, options, trace.target, mean, None, is_own, output)
+    calls = tuple(map(_signature, script.calls))
+    return Terms(logits, None, options, trace.target, mean, None, is_own, output, calls)
+
+
+def _signature(call: Call) -> tuple[Any, ...]:
+    """Without integers, which may be sizes of the batch."""
+    return call.name, *(a for a in (*call.args, *call.kwargs.values()) if isinstance(a, float))
 
 
 def check_custom(task: Task, terms: Terms, size: int, z: Tensor) -> None:

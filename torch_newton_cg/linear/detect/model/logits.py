@@ -93,8 +93,8 @@ class Search:
                 return logits
         return None
 
-    def after(self, logits: Logits) -> tuple[Callable[[Tensor], Any], list[Tensor]]:
-        """The model's output as a function of any samples' logits, and its constants."""
+    def after(self, logits: Logits) -> tuple[Callable[[Tensor], Any], Script]:
+        """The model's output as a function of any samples' logits, and the script that it runs."""
         trace, is_stacked = self.trace, self.layout.is_stacked
         starts = self._map_results() if logits.stand_in is None else [logits.stand_in]
         script = trace.script.part(trace.output, set(map(id, starts)))
@@ -112,7 +112,7 @@ class Search:
                 values = [own.result(piece.flatten(0, 1), None) for own, piece in pieces]
             return script.run(dict(zip(map(id, starts), values, strict=True)))
 
-        return output, [tensor for tensor in script.tensors() if id(tensor) not in trace.shapes]
+        return output, script
 
     def _reached(self, script: Script) -> set[int]:
         inputs = {*map(id, self.trace.parameters), *(id(a.logits) for a in self.trace.maps)}

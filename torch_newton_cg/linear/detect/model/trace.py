@@ -125,9 +125,9 @@ class _Watcher:
             return
         call = self._with_product(call)
         inputs = list(tensors_in((call.args, call.kwargs)))
-        # As in `x.type_as(weight)`, which reads only the dtype and the device.
-        is_cast = call.name in ("to", "type_as") and all(map(self._is_trained, inputs[1:]))
-        if not any(map(self.recorder.varies, inputs[:1] if is_cast else inputs)):
+        # `x.type_as(z)` and `z.new_tensor(x)` read only the dtype and the device of z.
+        read = inputs[:1] if call.name in ("to", "type_as") else inputs
+        if not any(map(self.recorder.varies, read[1:] if call.name == "new_tensor" else read)):
             if is_reshape(call) and id(call.args[0]) in self.own and _keeps_values(call):
                 self.own[id(call.result)] = call.result
             else:
