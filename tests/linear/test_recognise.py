@@ -212,12 +212,21 @@ def test_what_one_batch_hides_is_not_lost(name):
     assert largest(gradients.values()) < 1e-4
 
 
-def test_a_branch_after_the_layer_is_seen_in_later_batches():
-    model = layer(lambda m, x, task: F.softplus(m.fc(x)) if task[0] else m.fc(x), 1).double()
+@pytest.mark.parametrize(
+    "after",
+    [
+        lambda z, task: F.softplus(z) if task else z,
+        lambda z, task: F.softplus(z) * (3 if task else 2),
+        lambda z, task: F.softplus(z, beta=1.5 if task else 1.0),
+        lambda z, task: F.gelu(z, approximate="tanh" if task else "none"),
+    ],
+)
+def test_a_branch_after_the_layer_is_seen_in_later_batches(after):
+    model = layer(lambda m, x, task: after(m.fc(x), task[0]), 1).double()
     loader = DataLoader(TensorDataset(normal(N, D), torch.arange(N) >= 60, normal(N, 1)), 20)
     result = fit(model, F.mse_loss, loader)
     losses = [F.mse_loss(model(x, task), y).item() for x, task, y in loader]
-    assert result.loss == pytest.approx(sum(losses) / len(losses))
+    assert result.loss == pytest.approx(sum(losses) / len(losses), rel=1e-10)
 
 
 def test_a_few_rows_may_break_invariance_to_shifts():

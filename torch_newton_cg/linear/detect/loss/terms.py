@@ -14,7 +14,6 @@ from ....autograd.domain import value_or_nan
 from ....core.devices import converted
 from ....data.batch import map_tensors, tensors_in
 from ....data.shards import Ranks
-from ....tracing.tape import Call
 from ....tracing.task import Task
 from ...families import FAMILIES
 from ...families.custom import UserLoss
@@ -39,7 +38,7 @@ class Terms:
     has_own_target: bool = False  # Whether other batches' targets can be taken as they are.
     # Only for a custom loss: the model's output, from logits (rows, K).
     output: Callable[[Tensor], Any] | None = None
-    calls: tuple[Any, ...] = ()  # What `output` runs. It must be the same for all batches.
+    calls: str = ""  # What `output` runs, without its tensors. The same for all batches.
     # Only for a family that was found by value. See `by_value.py`.
     weights: Tensor | None = None
     divisors: Divisors = field(default_factory=lambda: Divisors({}))
@@ -104,13 +103,8 @@ def custom(task: Task, search: Search, is_first: bool) -> Terms:
     is_own = not constants and all(is_same(seen, given) for seen, given in pairs)
     is_own &= task.offsets is None or logits.stand_in is trace.output
     mean = functools.partial(user.mean, samples=samples)
-    calls = tuple(map(_signature, script.calls))
+    calls = repr(map_tensors(lambda _: None, [(c.name, c.args, c.kwargs) for c in script.calls]))
     return Terms(logits, None, options, trace.target, mean, None, is_own, output, calls)
-
-
-def _signature(call: Call) -> tuple[Any, ...]:
-    """Without integers, which may be sizes of the batch."""
-    return call.name, *(a for a in (*call.args, *call.kwargs.values()) if isinstance(a, float))
 
 
 def check_custom(task: Task, terms: Terms, size: int, z: Tensor) -> None:
