@@ -219,6 +219,7 @@ def test_what_one_batch_hides_is_not_lost(name):
         lambda z, task: F.softplus(z) * (3 if task else 2),
         lambda z, task: F.softplus(z, beta=1.5 if task else 1.0),
         lambda z, task: F.gelu(z, approximate="tanh" if task else "none"),
+        lambda z, task: torch.sub(*(F.softplus(z), z / 4)[:: 1 if task else -1]),
     ],
 )
 def test_a_branch_after_the_layer_is_seen_in_later_batches(after):

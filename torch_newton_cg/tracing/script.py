@@ -50,6 +50,13 @@ class Script:
         """All that it reads: constants and stand-ins."""
         return tensors_in(([(call.args, call.kwargs) for call in self.calls], self.output))
 
+    def outline(self) -> str:
+        """The calls as text, with the tensors numbered as they appear and without their values."""
+        names: dict[int, str] = {}
+        calls = [(call.name, call.args, call.kwargs, call.result) for call in self.calls]
+        tree = calls, list(tensors_in(self.output))
+        return repr(map_tensors(lambda t: names.setdefault(id(t), f"#{len(names)}"), tree))
+
 
 def record(
     forward: Callable[[], Any],

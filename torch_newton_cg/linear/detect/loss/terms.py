@@ -38,7 +38,7 @@ class Terms:
     has_own_target: bool = False  # Whether other batches' targets can be taken as they are.
     # Only for a custom loss: the model's output, from logits (rows, K).
     output: Callable[[Tensor], Any] | None = None
-    calls: str = ""  # What `output` runs, without its tensors. The same for all batches.
+    calls: str = ""  # What `output` runs. It must be the same for all batches.
     # Only for a family that was found by value. See `by_value.py`.
     weights: Tensor | None = None
     divisors: Divisors = field(default_factory=lambda: Divisors({}))
@@ -103,8 +103,7 @@ def custom(task: Task, search: Search, is_first: bool) -> Terms:
     is_own = not constants and all(is_same(seen, given) for seen, given in pairs)
     is_own &= task.offsets is None or logits.stand_in is trace.output
     mean = functools.partial(user.mean, samples=samples)
-    calls = repr(map_tensors(lambda _: None, [(c.name, c.args, c.kwargs) for c in script.calls]))
-    return Terms(logits, None, options, trace.target, mean, None, is_own, output, calls)
+    return Terms(logits, None, options, trace.target, mean, None, is_own, output, script.outline())
 
 
 def check_custom(task: Task, terms: Terms, size: int, z: Tensor) -> None:
