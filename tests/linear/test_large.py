@@ -1,6 +1,7 @@
 """Heads whose logits do not fit `memory_budget`, against the same fit with room for everything."""
 
 import copy
+import weakref
 
 import pytest
 import torch
@@ -106,6 +107,31 @@ def test_no_tensor_has_a_number_for_each_logit(options, monkeypatch):
     with Largest() as largest:
         fit(model, F.cross_entropy, data, memory_budget=4 * LOGIT_BYTES, **DECAY, **options)
     assert largest.nbytes <= 2 * LOGIT_BYTES
+
+
+class MostAlive(TorchDispatchMode):
+    """Counts the vectors of floats of one length that exist at the same time."""
+
+    def __init__(self, length):
+        super().__init__()
+        self.length, self.alive, self.count = length, weakref.WeakValueDictionary(), 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        is_floats = isinstance(result, torch.Tensor) and result.is_floating_point()
+        if is_floats and result.shape == (self.length,):
+            self.alive[id(result)] = result
+            self.count = max(self.count, len(self.alive))
+        return result
+
+
+def test_no_tensor_is_kept_for_each_block():
+    """Between the blocks' freed temporaries, they would make the heap grow with the rows."""
+    model, x, y = problem()
+    height = TINY // 2 // 8 // memory.HESSIAN_COPIES // CLASSES
+    with MostAlive(height) as vectors:
+        fit(model, F.cross_entropy, (x.repeat(4, 1), y.repeat(4)), memory_budget=TINY, **DECAY)
+    assert 0 < vectors.count < ROWS // height
 
 
 @pytest.mark.filterwarnings("ignore:The fit stopped")

@@ -12,6 +12,7 @@ from ..method.float64 import HEAVY_ROW, HIDDEN_ULPS, SATURATED, TAIL_MOVE, Estim
 from .features.dense import gather
 from .head import Head
 from .hessian.curvature import HeadCurvature
+from .memory import joined
 from .preconditioners.centred import CentredInverse
 
 # With the Hessian scaled to a unit diagonal, CG passes over eigenvalues below this, unless its
@@ -98,7 +99,8 @@ def _has_heavy_rows(head: Head, ridge: Tensor) -> bool:
     if is_uneven or head.shard.total * head.width <= FEW_NUMBERS:
         units = torch.where(variances > 0, variances.reciprocal(), 0)[None]
         blocks = head.features.blocks(None)
-        norms = torch.cat([head.like, *(b.squared(centre).times(units)[0] for _, b in blocks)])
+        pieces = (block.squared(centre).times(units)[0] for _, block in blocks)
+        norms = joined(pieces, head.shard.length, head.like)
     scores = norms * head.loss.scale
     some = scores[:: len(scores) // 1024 + 1]
     is_heavy = bool(some.any()) and not scores.max() <= HEAVY_ROW * _typical(some, head.width)

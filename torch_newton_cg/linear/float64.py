@@ -17,6 +17,7 @@ from .features.block import Block
 from .features.dense import gather
 from .head import Head
 from .hessian.curvature import HeadCurvature
+from .memory import joined
 
 # The whole Hessian is factored if that takes at most this many operations, or if it has at most
 # this many columns, which is about as many products as CG would need.
@@ -158,7 +159,9 @@ class HeadHessian:
         def shares(block: Block) -> Tensor:
             return block.squared(origin).times(units[None, : head.width])[0]
 
-        scores = torch.cat([head.like, *(shares(block) for _, block in self.curvature.blocks())])
+        pieces = (shares(block) for _, block in self.curvature.blocks())
+        own = self.curvature.rows
+        scores = joined(pieces, head.shard.length if own is None else len(own), head.like)
         scores = (scores + units[head.width :].sum()) * self.curvature.row_diagonals.mean(0)
         size = max(ROWS_PER_COLUMN * columns, LEAST_ROWS)
         chances = inclusion_probabilities(scores, size, head.ranks.sum)

@@ -17,7 +17,7 @@ from ..method.numerics.draws import rows_of_groups
 from .families.base import RowLoss
 from .features.block import Block, Layer, whole_groups
 from .features.dense import Features, gather
-from .memory import DEFAULT_BUDGET, limits, piece_rows
+from .memory import DEFAULT_BUDGET, joined, limits, piece_rows
 
 # Column statistics affect only the curvature and the sampling, so a subset of the rows is enough.
 STATISTICS_ROWS = 4096
@@ -120,7 +120,7 @@ class Head:
         """Each row's loss, without holding all the logits."""
         pieces = self.pieces(rows)
         found = (self.loss.select(r).row_values(self.all_logits(x, r, offset=True)) for r in pieces)
-        return torch.cat([self.like, *found])
+        return joined(found, self.shard.length if rows is None else len(rows), self.like)
 
     def spans(self, count: int) -> Iterator[slice]:
         """Of so many rows, in pieces whose logits are small."""

@@ -126,9 +126,10 @@ class LargePoint(LinearPoint):
         return self._read(self.everything)
 
     def _read(self, sample: Sample) -> Pass:
-        head, traces, total, squares = self.head, [self.head.like], 0.0, 0.0
+        head, total, squares = self.head, 0.0, 0.0
         sums, layer = head.split(gradient := head.zeros()), head.layer(self.x)
         rows, kept = head.shard.own(sample.rows), None
+        traces = self.x.new_empty(head.shard.length if rows is None else 0)  # See `joined`.
         if rows is None and holds_one_copy(head.outputs, self.x.itemsize, head.shard, head.budget):
             kept = KeptLogits()
         for span, block in head.blocks(rows):
@@ -140,11 +141,11 @@ class LargePoint(LinearPoint):
             if kept:
                 kept.add(span.start, logits)
             if rows is None:
-                traces.append(loss.leaning(slopes, hessians).traces())
+                traces[span] = loss.leaning(slopes, hessians).traces()
             else:
                 squares += wide_sum(slopes.square() * head.jacobian_squares(places))
         self._kept = self._kept if kept is None else kept
-        return Pass(self.mean_gradient(gradient, total, squares, sample.size), torch.cat(traces))
+        return Pass(self.mean_gradient(gradient, total, squares, sample.size), traces)
 
     def _own_logits(self, rows: Tensor | None) -> Tensor:
         if self._kept is None or rows is None or not len(rows):

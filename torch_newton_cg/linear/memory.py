@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable
 
 from torch import Tensor
 
@@ -35,6 +36,20 @@ def holds_one_copy(outputs: int, itemsize: int, shard: Shard, budget: int) -> bo
 def piece_rows(outputs: int, width: int) -> int:
     """Each piece reads all the weights, so it should have about as many numbers as they do."""
     return max(PIECE_NUMBERS // outputs, width)
+
+
+def joined(pieces: Iterable[Tensor], length: int, like: Tensor) -> Tensor:
+    """`torch.cat` for vectors, without holding them.
+
+    Small tensors that outlive each block's large temporaries keep malloc from reusing that space.
+    The process would then grow by megabytes for each block.
+    """
+    result, start = like.new_empty(length), 0
+    for piece in pieces:
+        result = result if start else piece.new_empty(length)  # In the pieces' dtype.
+        result[start : start + len(piece)] = piece
+        start += len(piece)
+    return result
 
 
 def check_parameters_fit(outputs: int, width: int, like: Tensor) -> None:
